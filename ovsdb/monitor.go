@@ -58,6 +58,8 @@ func (db *Database) tables() map[string]table {
 		"Datapath":          tableOf(&db.Datapaths),
 		"CT_Zone":           tableOf(&db.Zones),
 		"CT_Timeout_Policy": tableOf(&db.TimeoutPolicies),
+		"Manager":           tableOf(&db.Managers),
+		"SSL":               tableOf(&db.SSL),
 	}
 }
 
@@ -93,7 +95,8 @@ func (db Database) Has(table, column string) bool { return slices.Contains(db.co
 // and columns that the server's release lacks stay empty.
 func (c *Client) Monitor(ctx context.Context) error {
 	var schema struct {
-		Tables map[string]struct{ Columns map[string]struct{} }
+		Version string
+		Tables  map[string]struct{ Columns map[string]struct{} }
 	}
 	err := c.call(ctx, "get_schema", []any{database}, func(result json.RawMessage) error { return json.Unmarshal(result, &schema) })
 	if err != nil {
@@ -109,7 +112,7 @@ func (c *Client) Monitor(ctx context.Context) error {
 		}
 	}
 	return c.call(ctx, "monitor", []any{database, nil, requests}, func(result json.RawMessage) error {
-		c.replica.columns = columns
+		c.replica.columns, c.replica.schemaVersion = columns, schema.Version
 		return c.update(result)
 	})
 }

@@ -1,6 +1,9 @@
 package ovsdb
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // Database is a copy of the columns that we use. Its rows are shared between
 // snapshots, and must not be changed.
@@ -15,8 +18,11 @@ type Database struct {
 	Datapaths       map[UUID]Datapath
 	Zones           map[UUID]Zone
 	TimeoutPolicies map[UUID]TimeoutPolicy
+	Managers        map[UUID]Manager
+	SSL             map[UUID]SSL // at most one
 
-	columns map[string][]string
+	columns       map[string][]string
+	schemaVersion string
 }
 
 // Root is the one row of the Open_vSwitch table. Its UUID is empty if there is none.
@@ -27,12 +33,34 @@ func (db Database) Root() (UUID, Switch) {
 	return "", Switch{}
 }
 
-// AtLeast tells whether Open vSwitch is known to be of this release or a later one.
+// AtLeast tells whether Open vSwitch is known to be of this release or a later one. Only
+// ovs-ctl writes the release into the database, so without it the schema has to tell.
 func (db Database) AtLeast(major, minor int) bool {
-	var hasMajor, hasMinor int
 	_, root := db.Root()
-	_, err := fmt.Sscanf(root.Version.First(), "%d.%d", &hasMajor, &hasMinor)
-	return err == nil && (hasMajor > major || hasMajor == major && hasMinor >= minor)
+	release := parseVersion(root.Version.First())
+	if release == nil {
+		release = oldestReleaseWith(parseVersion(db.schemaVersion))
+	}
+	return slices.Compare(release, []int{major, minor}) >= 0
+}
+
+func parseVersion(text string) []int {
+	var major, minor int
+	if _, err := fmt.Sscanf(text, "%d.%d", &major, &minor); err != nil {
+		return nil
+	}
+	return []int{major, minor}
+}
+
+func oldestReleaseWith(schema []int) []int {
+	for _, known := range []struct{ schema, release []int }{
+		{[]int{8, 5}, []int{3, 3}}, {[]int{8, 4}, []int{3, 2}}, {[]int{8, 3}, []int{2, 16}},
+	} {
+		if slices.Compare(schema, known.schema) >= 0 {
+			return known.release
+		}
+	}
+	return nil
 }
 
 // Switch is the row of the Open_vSwitch table.
@@ -43,6 +71,8 @@ type Switch struct {
 	// CurCfg catches up with NextCfg once ovs-vswitchd has acted on a change.
 	CurCfg  int64 `json:"cur_cfg"`
 	NextCfg int64 `json:"next_cfg"`
+
+	OtherConfig Strings `json:"other_config"`
 }
 
 // Bridge is a row of the Bridge table.
@@ -54,6 +84,9 @@ type Bridge struct {
 	Ports        Set[UUID]   `json:"ports"`
 	Controllers  Set[UUID]   `json:"controller"`
 	ExternalIDs  Strings     `json:"external_ids"`
+	FailMode     Set[string] `json:"fail_mode"`
+	SFlow        Set[UUID]   `json:"sflow"`
+	NetFlow      Set[UUID]   `json:"netflow"`
 }
 
 // Port is a row of the Port table. A bond has several interfaces.
@@ -69,11 +102,16 @@ type Interface struct {
 	Name string `json:"name"`
 	Type string `json:"type"`
 	// OFPort is empty or -1 until the interface is part of the switch.
-	OFPort      Set[int64]  `json:"ofport"`
-	LinkState   Set[string] `json:"link_state"`
-	LinkSpeed   Set[int64]  `json:"link_speed"`
-	Options     Strings     `json:"options"`
-	ExternalIDs Strings     `json:"external_ids"`
+	OFPort        Set[int64]  `json:"ofport"`
+	LinkState     Set[string] `json:"link_state"`
+	LinkSpeed     Set[int64]  `json:"link_speed"`
+	Options       Strings     `json:"options"`
+	ExternalIDs   Strings     `json:"external_ids"`
+	OFPortRequest Set[int64]  `json:"ofport_request"`
+	// Status holds driver_name, for a device of the kernel's.
+	Status Strings `json:"status"`
+	// Error says why the interface is not part of the switch.
+	Error Set[string] `json:"error"`
 }
 
 // Controller is a row of the Controller table.
@@ -82,6 +120,24 @@ type Controller struct {
 	Type           Set[string] `json:"type"`
 	ConnectionMode Set[string] `json:"connection_mode"`
 	ExternalIDs    Strings     `json:"external_ids"`
+	// IsConnected lags by up to five seconds.
+	IsConnected bool `json:"is_connected"`
+}
+
+// Manager is a row of the Manager table.
+type Manager struct {
+	Target         string      `json:"target"`
+	ConnectionMode Set[string] `json:"connection_mode"`
+	ExternalIDs    Strings     `json:"external_ids"`
+	// IsConnected lags by up to five seconds.
+	IsConnected bool `json:"is_connected"`
+}
+
+// SSL is the row of the SSL table. Its columns are paths on the host.
+type SSL struct {
+	PrivateKey  string `json:"private_key"`
+	Certificate string `json:"certificate"`
+	CACert      string `json:"ca_cert"`
 }
 
 // QoS is a row of the QoS table, which is never garbage-collected.
@@ -102,6 +158,8 @@ type Queue struct {
 type Datapath struct {
 	Zones       Map[int64, UUID] `json:"ct_zones"`
 	ExternalIDs Strings          `json:"external_ids"`
+	// Capabilities is filled in by ovs-vswitchd, once the row exists.
+	Capabilities Strings `json:"capabilities"`
 }
 
 // Zone is a row of the CT_Zone table. Limit exists from release 3.3.
