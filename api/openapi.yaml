@@ -795,11 +795,22 @@ components:
       properties:
         name: {type: string}
         datapath: {type: string}
-        state: {type: string, enum: [tagging, observing, "off", connecting, refused, failing]}
+        state: {type: string, enum: [tagging, observing, "off", connecting, refused, failing, leaving]}
         guests: {type: array, items: {$ref: "#/components/schemas/Guest"}}
         uplinks: {type: array, items: {$ref: "#/components/schemas/Uplink"}}
         pairs: {$ref: "#/components/schemas/Count"}
         large_pairs: {$ref: "#/components/schemas/Count"}
+        ports: {type: array, items: {$ref: "#/components/schemas/Port"}, description: "Every port of the bridge, whatever its role."}
+        meter_bridge: {type: string, description: "The bridge of smallfirst's own that holds this one's meters."}
+
+    Port:
+      type: object
+      additionalProperties: false
+      required: [name, role, reason]
+      properties:
+        name: {type: string}
+        role: {type: string, enum: [guest, uplink, ignore]}
+        reason: {type: string, description: "Why it has that role."}
 
     Guest:
       type: object
@@ -812,6 +823,11 @@ components:
         unparsed_packets: {$ref: "#/components/schemas/Count"}
         pairs: {$ref: "#/components/schemas/Count"}
         overflowed: {type: boolean, description: "It has more destinations than it may have pairs."}
+        untracked_packets:
+          type: integer
+          format: int64
+          minimum: 0
+          description: "Packets that left as large, within the rate or not, because conntrack could not carry their verdict."
 
     Uplink:
       type: object
@@ -849,6 +865,7 @@ components:
         bytes: {$ref: "#/components/schemas/Count"}
         over_packets: {$ref: "#/components/schemas/Count"}
         over_bytes: {$ref: "#/components/schemas/Count"}
+        meter_bridge: {type: string, description: "The bridge on which ovs-ofctl shows the meter."}
         meter_id: {$ref: "#/components/schemas/Count"}
         cookie: {type: string}
         rate_bps: {$ref: "#/components/schemas/Count"}

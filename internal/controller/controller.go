@@ -178,3 +178,6 @@ func (s signal) raise() {
 func backoff(failures int, first, limit time.Duration) time.Duration {
 	return min(first<<min(max(failures-1, 0), 16), limit)
 }
+
+// TurnedAway lists the hosts that keep dialling and are not let in.
+func (c *Controller) TurnedAway() []api.TurnedAway { return nil }

@@ -82,6 +82,7 @@ func withoutNulls(host api.Host) api.Host {
 	host.Bridges = append([]api.Bridge{}, host.Bridges...)
 	for i, b := range host.Bridges {
 		host.Bridges[i].Guests = append([]api.Guest{}, b.Guests...)
+		host.Bridges[i].Ports = append([]api.Port{}, b.Ports...)
 		host.Bridges[i].Uplinks = append([]api.Uplink{}, b.Uplinks...)
 	}
 	return host

@@ -62,7 +62,7 @@ func (n *Node) Collect(metrics chan<- prometheus.Metric) {
 	hosts, problems := n.local.Hosts(), map[string]int{}
 	bridges := map[api.BridgeState]int{
 		api.BridgeTagging: 0, api.BridgeObserving: 0, api.BridgeOff: 0,
-		api.BridgeConnecting: 0, api.BridgeRefused: 0, api.BridgeFailing: 0,
+		api.BridgeConnecting: 0, api.BridgeRefused: 0, api.BridgeFailing: 0, api.BridgeLeaving: 0,
 	}
 	var pairs, large, overflowed int
 	for _, host := range hosts {
