@@ -1,7 +1,8 @@
-package lab
+package traffic
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -13,6 +14,9 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/lab/capture"
+	"github.com/smallfirst/smallfirst/internal/lab/scenario"
 )
 
 const (
@@ -30,25 +34,25 @@ type channel struct {
 	close   func()
 }
 
-func openChannel(from, to *Endpoint, t Traffic) (channel, error) {
+func openChannel(ctx context.Context, from, to Endpoint, t Traffic) (channel, error) {
 	switch t.Protocol {
-	case UDP:
-		return openUDP(from, to, t)
-	case TCP:
-		return openTCP(from, to, t)
-	case Ping:
+	case capture.UDP:
+		return openUDP(ctx, from, to, t)
+	case capture.TCP:
+		return openTCP(ctx, from, to, t)
+	case capture.Ping:
 		return openPing(from, t)
 	default:
 		return channel{}, fmt.Errorf("cannot send protocol %q", t.Protocol)
 	}
 }
 
-func openUDP(from, to *Endpoint, t Traffic) (channel, error) {
+func openUDP(ctx context.Context, from, to Endpoint, t Traffic) (channel, error) {
 	in := to.ListenPacket("udp", netip.AddrPortFrom(t.Address, t.Port).String()).(*net.UDPConn)
 	if err := setOption(in, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer); err != nil {
 		return channel{}, err
 	}
-	out, err := from.dial(from.lab.ctx, t.dialer(&net.UDPAddr{Port: int(t.SourcePort)}), "udp", in.LocalAddr().String())
+	out, err := from.DialWith(ctx, t.dialer(&net.UDPAddr{Port: int(t.SourcePort)}), "udp", in.LocalAddr().String())
 	if err != nil {
 		return channel{}, err
 	}
@@ -59,14 +63,14 @@ func openUDP(from, to *Endpoint, t Traffic) (channel, error) {
 	}, nil
 }
 
-func openTCP(from, to *Endpoint, t Traffic) (channel, error) {
+func openTCP(ctx context.Context, from, to Endpoint, t Traffic) (channel, error) {
 	listener := to.Listen("tcp", netip.AddrPortFrom(t.Address, t.Port).String()).(*net.TCPListener)
 	defer listener.Close()
-	out, err := from.dial(from.lab.ctx, t.dialer(&net.TCPAddr{Port: int(t.SourcePort)}), "tcp", listener.Addr().String())
+	out, err := from.DialWith(ctx, t.dialer(&net.TCPAddr{Port: int(t.SourcePort)}), "tcp", listener.Addr().String())
 	if err != nil {
 		return channel{}, err
 	}
-	_ = listener.SetDeadline(time.Now().Add(Patience))
+	_ = listener.SetDeadline(time.Now().Add(scenario.Patience))
 	in, err := listener.Accept()
 	if err != nil {
 		return channel{}, errors.Join(err, out.Close())
@@ -80,14 +84,12 @@ func openTCP(from, to *Endpoint, t Traffic) (channel, error) {
 
 // openPing uses a ping socket, for which the kernel fills in the identifier and
 // the checksum, and picks out the replies.
-func openPing(from *Endpoint, t Traffic) (channel, error) {
+func openPing(from Endpoint, t Traffic) (channel, error) {
 	family, protocol, echoRequest := unix.AF_INET, unix.IPPROTO_ICMP, byte(8)
 	if t.Address.Is6() {
 		family, protocol, echoRequest = unix.AF_INET6, unix.IPPROTO_ICMPV6, 128
 	}
-	if err := from.sysctl("net.ipv4.ping_group_range", fmt.Sprintf("%d %[1]d", unix.Getegid())); err != nil {
-		return channel{}, err
-	}
+	from.Sysctl("net.ipv4.ping_group_range", fmt.Sprintf("%d %[1]d", unix.Getegid()))
 	var conn net.PacketConn
 	err := from.Do(func() error {
 		fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, protocol)
@@ -125,7 +127,7 @@ func openPing(from *Endpoint, t Traffic) (channel, error) {
 func sender(conn net.Conn, message []byte) func(uint64) error {
 	return func(sequence uint64) error {
 		binary.BigEndian.PutUint64(message, sequence)
-		_ = conn.SetWriteDeadline(time.Now().Add(Patience))
+		_ = conn.SetWriteDeadline(time.Now().Add(scenario.Patience))
 		_, err := conn.Write(message)
 		return err
 	}
@@ -140,7 +142,7 @@ func receiver(r io.Reader, message []byte) func() (uint64, error) {
 
 func (t Traffic) dialer(local net.Addr) net.Dialer {
 	dialer := net.Dialer{Control: func(network, address string, conn syscall.RawConn) error {
-		return errors.Join(useCubic(network, address, conn), control(conn, t.mark))
+		return errors.Join(UseCubic(network, address, conn), control(conn, t.mark))
 	}}
 	if t.SourcePort != 0 {
 		dialer.LocalAddr = local

@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"fmt"
@@ -6,6 +6,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+
+	"github.com/smallfirst/smallfirst/internal/lab/process"
 )
 
 // A Datapath is one of the two ways in which Open vSwitch forwards.
@@ -36,13 +38,13 @@ type Host struct {
 	*Machine
 	// RunDir holds the database and the sockets: db.sock, and BRIDGE.mgmt.
 	RunDir          string
-	OVSDB, Vswitchd *Process
+	OVSDB, Vswitchd *process.Process
 }
 
 // AddHost starts ovsdb-server and ovs-vswitchd on a new machine.
 func (l *Lab) AddHost(name string) *Host {
 	if _, err := exec.LookPath("ovs-vswitchd"); err != nil {
-		l.checkf(err, "the lab needs Open vSwitch (Debian's openvswitch-switch)")
+		l.Checkf(err, "the lab needs Open vSwitch (Debian's openvswitch-switch)")
 	}
 	h := &Host{Machine: l.AddMachine(name), RunDir: l.Dir("ovs")}
 	for _, variable := range []string{"OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"} {
@@ -64,7 +66,7 @@ func (l *Lab) AddHost(name string) *Host {
 	return h
 }
 
-func (h *Host) startOVS(daemon string, args ...string) *Process {
+func (h *Host) startOVS(daemon string, args ...string) *process.Process {
 	answers := func() error {
 		_, err := h.Output("ovs-appctl", "--target", daemon, "version")
 		return err

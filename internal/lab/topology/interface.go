@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"fmt"
@@ -8,6 +8,9 @@ import (
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/lab/capture"
+	"github.com/smallfirst/smallfirst/internal/lab/traffic"
 )
 
 // An Interface is a network device in a namespace.
@@ -31,7 +34,7 @@ func (n *Namespace) Cable(name string, far *Namespace, farName string) *Interfac
 	attrs.Name = name
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = farName, netlink.NsFd(far.handle)
-	n.lab.checkf(n.Netlink.LinkAdd(veth), "cabling %s/%s to %s/%s", n.Name, name, far.Name, farName)
+	n.lab.Checkf(n.Netlink.LinkAdd(veth), "cabling %s/%s to %s/%s", n.Name, name, far.Name, farName)
 	near := n.Interface(name)
 	near.Peer = &Interface{Namespace: far, Name: farName, Peer: near}
 	for _, end := range []*Interface{near, near.Peer} {
@@ -45,7 +48,7 @@ func (n *Namespace) Cable(name string, far *Namespace, farName string) *Interfac
 
 func (i *Interface) String() string { return i.Namespace.Name + "/" + i.Name }
 
-func (i *Interface) check(err error) { i.Namespace.lab.checkf(err, "interface %s", i) }
+func (i *Interface) check(err error) { i.Namespace.lab.Checkf(err, "interface %s", i) }
 
 // Link returns the device's present attributes and counters.
 func (i *Interface) Link() netlink.Link {
@@ -102,6 +105,42 @@ func (i *Interface) AddNeighbour(address netip.Addr, mac net.HardwareAddr) {
 // Delete removes the interface, and the other end of its cable.
 func (i *Interface) Delete() {
 	i.check(i.Namespace.Netlink.LinkDel(i.Link()))
+}
+
+// Capture starts to record what arrives at the interface; not what leaves by it.
+func (i *Interface) Capture() *capture.Capture {
+	return capture.Start(i.Namespace.lab.Scenario, i.String(), i.Link().Attrs().Index, i.Namespace.Do)
+}
+
+// SendFrames puts whole Ethernet frames on the wire, exactly as given.
+func (i *Interface) SendFrames(frames ...[]byte) {
+	injector := i.injector()
+	defer injector.Close()
+	i.check(injector.Send(frames...))
+}
+
+// FrameSender is SendFrames for many calls. It keeps its socket until the lab closes,
+// because closing one takes milliseconds.
+func (i *Interface) FrameSender() func(frames ...[]byte) {
+	injector := i.injector()
+	i.Namespace.lab.Defer(injector.Close)
+	return func(frames ...[]byte) { i.check(injector.Send(frames...)) }
+}
+
+// SendOffload hands a TCP or UDP frame over whole, to be cut into segments with so many bytes of payload.
+func (i *Interface) SendOffload(frame []byte, segment int) {
+	injector := i.injector()
+	defer injector.Close()
+	i.check(injector.SendOffload(frame, segment))
+}
+
+func (i *Interface) injector() (injector *traffic.Injector) {
+	index := i.Link().Attrs().Index
+	i.check(i.Namespace.Do(func() (err error) {
+		injector, err = traffic.NewInjector(index)
+		return err
+	}))
+	return injector
 }
 
 func ipNet(prefix netip.Prefix) *net.IPNet {

@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"errors"
@@ -23,13 +23,13 @@ type Fabric struct{ *Namespace }
 // AddFabric makes a switch with no ports.
 func (l *Lab) AddFabric(name string) *Fabric {
 	n := l.AddNamespace(name)
-	l.checkf(n.addHub(), "fabric %s", name)
+	l.Checkf(n.addHub(), "fabric %s", name)
 	return &Fabric{n}
 }
 
 // Plug cables a new interface of n to the fabric, and returns n's end.
 func (f *Fabric) Plug(n *Namespace, name string) *Interface {
-	near := n.Cable(name, f.Namespace, fmt.Sprintf("swp%d", f.lab.next("port of "+f.Name)))
+	near := n.Cable(name, f.Namespace, fmt.Sprintf("swp%d", f.lab.Next("port of "+f.Name)))
 	near.Peer.check(f.Netlink.LinkSetMaster(near.Peer.Link(), f.Interface(hubName).Link()))
 	return near
 }
@@ -49,7 +49,7 @@ func (n *Namespace) addHub() error {
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = hubName
 	// Left to itself, a bridge changes its address as ports come and go.
-	attrs.HardwareAddr = []byte{2, 0, 0, 1, 0, byte(n.lab.next("hub"))}
+	attrs.HardwareAddr = []byte{2, 0, 0, 1, 0, byte(n.lab.Next("hub"))}
 	hub := &netlink.Bridge{LinkAttrs: attrs, MulticastSnooping: new(false)}
 	return errors.Join(n.sysctl(disableIPv6, "1"), n.Netlink.LinkAdd(hub), n.Netlink.LinkSetUp(hub))
 }
@@ -83,7 +83,7 @@ func (l *Lab) AddMachine(name string) *Machine {
 	n := l.AddNamespace(name)
 	// Otherwise a host's own stack would speak on every port of its bridges.
 	n.Sysctl(disableIPv6, "1")
-	serial := l.next("machine") + 1
+	serial := l.Next("machine") + 1
 	m := &Machine{
 		Namespace:      n,
 		Address:        netip.AddrFrom4([4]byte{198, 19, byte(serial >> 8), byte(serial)}),

@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"net"
@@ -6,6 +6,9 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+
+	"github.com/smallfirst/smallfirst/internal/lab/capture"
+	"github.com/smallfirst/smallfirst/internal/lab/traffic"
 )
 
 const endpointInterface = "eth0"
@@ -41,7 +44,7 @@ func applyOptions(options []Option) settings {
 }
 
 func (l *Lab) newEndpoint(nic *Interface, s settings) *Endpoint {
-	serial := l.next("endpoint")
+	serial := l.Next("endpoint")
 	high, low := byte(serial>>8), byte(serial)
 	e := &Endpoint{
 		Namespace: nic.Namespace,
@@ -93,3 +96,26 @@ func (e *Endpoint) Unplug() {
 	e.lab.endpoints = slices.DeleteFunc(e.lab.endpoints, func(other *Endpoint) bool { return other == e })
 	e.NIC.Delete()
 }
+
+func (e *Endpoint) String() string { return e.Name }
+
+// Addresses returns the endpoint's own addresses.
+func (e *Endpoint) Addresses() (ipv4, ipv6 netip.Addr) { return e.IPv4, e.IPv6 }
+
+// Send sends traffic that has a Count or a Duration, and returns what arrived.
+func (e *Endpoint) Send(to traffic.Endpoint, t traffic.Traffic) traffic.Delivery {
+	return e.Stream(to, t).Wait()
+}
+
+// Stream starts traffic in the background.
+func (e *Endpoint) Stream(to traffic.Endpoint, t traffic.Traffic) *traffic.Stream {
+	return traffic.Start(e.lab.Scenario, e, to, t)
+}
+
+// Connect opens a TCP connection that stays open between transfers.
+func (e *Endpoint) Connect(to traffic.Endpoint) traffic.Connection {
+	return traffic.Connect(e.lab.Scenario, e, to)
+}
+
+// Capture starts to record what arrives at the endpoint.
+func (e *Endpoint) Capture() *capture.Capture { return e.NIC.Capture() }

@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"fmt"
@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"net/netip"
 	"strings"
+
+	"github.com/smallfirst/smallfirst/internal/lab/process"
 )
 
 const (
@@ -18,7 +20,7 @@ const (
 // management network and at the default ports.
 type Controller struct {
 	*Machine
-	*Process
+	*process.Process
 	// Name is the machine's name.
 	Name    string
 	DataDir string
@@ -38,7 +40,7 @@ func (l *Lab) AddController(args ...string) *Controller {
 // NewController makes a controller's machine but starts nothing, for a scenario
 // that needs its address first, as for a certificate.
 func (l *Lab) NewController() *Controller {
-	name := fmt.Sprintf("controller%d", l.next("controller"))
+	name := fmt.Sprintf("controller%d", l.Next("controller"))
 	machine := l.AddMachine(name)
 	return &Controller{
 		Machine: machine, Name: name, DataDir: l.Dir("data"),
@@ -75,7 +77,7 @@ func (c *Controller) CLI(args ...string) (string, error) {
 
 // Request makes a REST call with a JSON body, or none, and returns the answer.
 func (c *Controller) Request(method, path, body string) (status int, answer string, err error) {
-	request, err := http.NewRequestWithContext(c.lab.ctx, method, c.URL+path, strings.NewReader(body))
+	request, err := http.NewRequestWithContext(c.lab.Context(), method, c.URL+path, strings.NewReader(body))
 	if err != nil {
 		return 0, "", err
 	}
@@ -100,6 +102,6 @@ func (c *Controller) Call(method, path, body string) string {
 	if err == nil && status != http.StatusOK && status != http.StatusCreated {
 		err = fmt.Errorf("status %d: %s", status, answer)
 	}
-	c.lab.checkf(err, "%s: %s %s", c.Name, method, path)
+	c.lab.Checkf(err, "%s: %s %s", c.Name, method, path)
 	return answer
 }

@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"errors"
@@ -8,29 +8,31 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/lab/process"
 )
 
 // EnlargeBuffers gives the userspace datapath's sockets room. All its ports send
 // through one of 212 KB, which would otherwise be the bottleneck's queue, and block
 // every other port when full. Call it once the host's ports exist.
 func (h *Host) EnlargeBuffers() {
-	h.lab.checkf(enlargePacketSockets(h.Vswitchd.PID()), "enlarging the sockets of %s", h.Vswitchd.Name)
+	h.lab.Checkf(enlargePacketSockets(h.Vswitchd.PID()), "enlarging the sockets of %s", h.Vswitchd.Name)
 }
 
 func enlargePacketSockets(pid int) error {
 	const size = 8 << 20
-	process, err := unix.PidfdOpen(pid, 0)
+	pidfd, err := unix.PidfdOpen(pid, 0)
 	if err != nil {
 		return err
 	}
-	defer unix.Close(process)
+	defer unix.Close(pidfd)
 	entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
 		theirs, _ := strconv.Atoi(entry.Name())
-		fd, err := unix.PidfdGetfd(process, theirs, 0)
+		fd, err := unix.PidfdGetfd(pidfd, theirs, 0)
 		if errors.Is(err, unix.EBADF) {
 			continue
 		}
@@ -49,83 +51,28 @@ func enlargePacketSockets(pid int) error {
 	return nil
 }
 
-// A Priority is a real-time priority, and the processors on which it applies.
-type Priority struct {
-	Level int
-	CPUs  []int
-}
-
-// apply puts a thread in the ordinary class if the level is zero.
-func (p Priority) apply(thread int, flags uint64) error {
-	attr := &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(p.Level), Flags: flags}
-	if p.Level == 0 {
-		// The kernel remembers a thread's nice value while it is real-time.
-		inverted, err := unix.Getpriority(unix.PRIO_PROCESS, thread)
-		if err != nil {
-			return err
-		}
-		attr = &unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: int32(20 - inverted)}
-	}
-	return errors.Join(unix.SchedSetAttr(thread, attr, 0), pin(thread, p.CPUs...))
-}
-
-func pin(thread int, cpus ...int) error {
-	var set unix.CPUSet
-	for _, cpu := range cpus {
-		set.Set(cpu)
-	}
-	return unix.SchedSetaffinity(thread, &set)
-}
-
 // RealTimeAllowed reports whether threads may be real-time here. Containers often forbid it.
-func (l *Lab) RealTimeAllowed() bool {
-	trial, result := Priority{Level: 1, CPUs: l.CPUs()}, make(chan error)
-	go onDisposableThread(func() { result <- trial.apply(0, unix.SCHED_FLAG_RESET_ON_FORK) })
-	return <-result == nil
-}
-
-// SetRealTime runs the process's main thread, which in ovs-vswitchd is the one that
-// forwards, ahead of all ordinary work, as if it had a core of its own.
-func (p *Process) SetRealTime(priority Priority) {
-	p.namespace.lab.checkf(priority.apply(p.PID(), unix.SCHED_FLAG_RESET_ON_FORK), "giving %s real-time priority", p.Name)
-}
+func (l *Lab) RealTimeAllowed() bool { return process.Priority{Level: 1, CPUs: l.CPUs()}.Allowed() }
 
 // RealTime runs f with this whole process at a real-time priority, and on one thread
 // at a time, so that a load generator keeps its schedule. f must start no process.
-func (l *Lab) RealTime(priority Priority, f func()) {
+func (l *Lab) RealTime(priority process.Priority, f func()) {
 	const what = "changing the load generator's priority"
-	ordinary := Priority{CPUs: l.CPUs()}
+	ordinary := process.Priority{CPUs: l.CPUs()}
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	defer func() { l.checkf(ordinary.applyToSelf(), what) }()
-	l.checkf(priority.applyToSelf(), what)
+	defer func() { l.Checkf(ordinary.ApplyToSelf(), what) }()
+	l.Checkf(priority.ApplyToSelf(), what)
 	f()
-}
-
-func (p Priority) applyToSelf() error {
-	// The second pass catches threads that were born during the first.
-	for range 2 {
-		threads, err := os.ReadDir("/proc/self/task")
-		if err != nil {
-			return err
-		}
-		for _, thread := range threads {
-			id, _ := strconv.Atoi(thread.Name())
-			if err := p.apply(id, 0); err != nil && !errors.Is(err, unix.ESRCH) {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // KeepAwake stops processors from sleeping, with loops that yield to all other work.
 // Waking one costs more than a packet's whole journey, above all in a VM.
 func (l *Lab) KeepAwake(cpus []int) (stop func()) {
-	var loops []*Process
+	var loops []*process.Process
 	for _, cpu := range cpus {
 		loop := l.Management.Start("sh", "-c", "while :; do :; done")
 		loops = append(loops, loop)
-		l.checkf(errors.Join(unix.SchedSetAttr(loop.PID(), &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0), pin(loop.PID(), cpu)),
+		l.Checkf(errors.Join(unix.SchedSetAttr(loop.PID(), &unix.SchedAttr{Policy: unix.SCHED_IDLE}, 0), process.Pin(loop.PID(), cpu)),
 			"keeping CPU %d awake", cpu)
 		l.Defer(func() { stopLoop(loop) })
 	}
@@ -137,7 +84,7 @@ func (l *Lab) KeepAwake(cpus []int) (stop func()) {
 }
 
 // stopLoop first lets the loop run, or on a busy processor it would be slow to die.
-func stopLoop(loop *Process) {
+func stopLoop(loop *process.Process) {
 	if loop.Running() {
 		_ = unix.SchedSetAttr(loop.PID(), &unix.SchedAttr{Policy: unix.SCHED_NORMAL}, 0)
 	}

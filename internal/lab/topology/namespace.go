@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"context"
@@ -9,11 +9,13 @@ import (
 	"os"
 	"runtime"
 	"strings"
-	"syscall"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/lab/scenario"
+	"github.com/smallfirst/smallfirst/internal/lab/traffic"
 )
 
 // A Namespace is one machine's network stack.
@@ -94,7 +96,7 @@ func (n *Namespace) Do(f func() error) error {
 
 // Sysctl sets one of the namespace's own settings, such as net.ipv4.tcp_ecn.
 func (n *Namespace) Sysctl(name, value string) {
-	n.lab.checkf(n.sysctl(name, value), "namespace %s", n.Name)
+	n.lab.Checkf(n.sysctl(name, value), "namespace %s", n.Name)
 }
 
 func (n *Namespace) sysctl(name, value string) error {
@@ -108,13 +110,14 @@ func (n *Namespace) sysctl(name, value string) error {
 
 // DialContext connects from the namespace to a numeric address.
 func (n *Namespace) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	return n.dial(ctx, net.Dialer{Control: useCubic}, network, address)
+	return n.DialWith(ctx, net.Dialer{Control: traffic.UseCubic}, network, address)
 }
 
-func (n *Namespace) dial(ctx context.Context, dialer net.Dialer, network, address string) (conn net.Conn, err error) {
+// DialWith is DialContext with a dialer of the caller's.
+func (n *Namespace) DialWith(ctx context.Context, dialer net.Dialer, network, address string) (conn net.Conn, err error) {
 	// Racing two families would dial from another goroutine, outside the namespace.
 	dialer.FallbackDelay = -1
-	dialer.Timeout = Patience
+	dialer.Timeout = scenario.Patience
 	err = n.Do(func() error {
 		conn, err = dialer.DialContext(ctx, network, address)
 		return err
@@ -124,15 +127,15 @@ func (n *Namespace) dial(ctx context.Context, dialer net.Dialer, network, addres
 
 // Dial is DialContext for the life of the lab.
 func (n *Namespace) Dial(network, address string) (net.Conn, error) {
-	return n.DialContext(n.lab.ctx, network, address)
+	return n.DialContext(n.lab.Context(), network, address)
 }
 
 // Listen opens a stream listener in the namespace. It closes with the lab.
 func (n *Namespace) Listen(network, address string) (listener net.Listener) {
-	config := net.ListenConfig{Control: useCubic}
+	config := net.ListenConfig{Control: traffic.UseCubic}
 	config.SetMultipathTCP(false)
-	n.lab.checkf(n.Do(func() (err error) {
-		listener, err = config.Listen(n.lab.ctx, network, address)
+	n.lab.Checkf(n.Do(func() (err error) {
+		listener, err = config.Listen(n.lab.Context(), network, address)
 		return err
 	}), "namespace %s", n.Name)
 	n.lab.Defer(func() { _ = listener.Close() })
@@ -141,7 +144,7 @@ func (n *Namespace) Listen(network, address string) (listener net.Listener) {
 
 // ListenPacket opens a datagram socket in the namespace. It closes with the lab.
 func (n *Namespace) ListenPacket(network, address string) (conn net.PacketConn) {
-	n.lab.checkf(n.Do(func() (err error) {
+	n.lab.Checkf(n.Do(func() (err error) {
 		conn, err = net.ListenPacket(network, address)
 		return err
 	}), "namespace %s", n.Name)
@@ -153,31 +156,5 @@ func (n *Namespace) ListenPacket(network, address string) (conn net.PacketConn) 
 func (n *Namespace) HTTPClient() *http.Client {
 	transport := &http.Transport{DialContext: n.DialContext}
 	n.lab.Defer(transport.CloseIdleConnections)
-	return &http.Client{Transport: transport, Timeout: Patience}
-}
-
-// useCubic picks the congestion control that most guests run. BBR, the default
-// on some machines, keeps queues short and would hide what we measure.
-func useCubic(network, _ string, conn syscall.RawConn) error {
-	if !strings.HasPrefix(network, "tcp") {
-		return nil
-	}
-	return control(conn, func(fd int) error {
-		return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic")
-	})
-}
-
-func control(conn syscall.RawConn, f func(fd int) error) (err error) {
-	if closed := conn.Control(func(fd uintptr) { err = f(int(fd)) }); closed != nil {
-		return closed
-	}
-	return err
-}
-
-func setOption(conn syscall.Conn, level, option, value int) error {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	return control(raw, func(fd int) error { return unix.SetsockoptInt(fd, level, option, value) })
+	return &http.Client{Transport: transport, Timeout: scenario.Patience}
 }

@@ -1,4 +1,4 @@
-package lab
+package capture
 
 import (
 	"fmt"
@@ -48,7 +48,8 @@ func (p Packet) String() string {
 		netip.AddrPortFrom(p.Source, p.SourcePort), netip.AddrPortFrom(p.Destination, p.DestinationPort), p.DSCP, p.ECN, p.Length)
 }
 
-func decode(at time.Time, frame []byte) Packet {
+// Decode reads the headers of a frame that arrived at some time.
+func Decode(at time.Time, frame []byte) Packet {
 	p := Packet{Time: at, Length: len(frame), Raw: frame}
 	for _, layer := range gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy).Layers() {
 		switch layer := layer.(type) {
@@ -112,16 +113,16 @@ func (ps Packets) Where(keep func(Packet) bool) Packets {
 
 // From keeps what an endpoint sent from its own addresses, leaving out multicast.
 func (ps Packets) From(sender Addressed) Packets {
-	e := sender.endpoint()
+	ipv4, ipv6 := sender.Addresses()
 	return ps.Where(func(p Packet) bool {
-		return (p.Source == e.IPv4 || p.Source == e.IPv6) && !p.Destination.IsMulticast()
+		return (p.Source == ipv4 || p.Source == ipv6) && !p.Destination.IsMulticast()
 	})
 }
 
 // To keeps what was sent to an endpoint's own addresses.
 func (ps Packets) To(receiver Addressed) Packets {
-	e := receiver.endpoint()
-	return ps.Where(func(p Packet) bool { return p.Destination == e.IPv4 || p.Destination == e.IPv6 })
+	ipv4, ipv6 := receiver.Addresses()
+	return ps.Where(func(p Packet) bool { return p.Destination == ipv4 || p.Destination == ipv6 })
 }
 
 // Tagged keeps the IP packets that carry a DSCP.
@@ -146,7 +147,7 @@ func (ps Packets) Span() time.Duration {
 	return ps[len(ps)-1].Time.Sub(ps[0].Time)
 }
 
-// Addressed is an *Endpoint or a *Guest.
-type Addressed interface{ endpoint() *Endpoint }
-
-func (e *Endpoint) endpoint() *Endpoint { return e }
+// Addressed is an endpoint or a guest.
+type Addressed interface {
+	Addresses() (ipv4, ipv6 netip.Addr)
+}

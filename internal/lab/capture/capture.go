@@ -1,4 +1,6 @@
-package lab
+// Package capture records the frames that arrive at an interface, and decodes them,
+// so that a test judges tags as they are on the wire.
+package capture
 
 import (
 	"encoding/binary"
@@ -10,6 +12,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/smallfirst/smallfirst/internal/lab/scenario"
 	"github.com/smallfirst/smallfirst/internal/lab/vm"
 )
 
@@ -19,27 +22,29 @@ const captureBuffer = 512 << 20
 // A Capture records the frames that arrive at an interface. They wait in the
 // kernel until they are asked for, so recording takes no time from the traffic.
 type Capture struct {
-	on      *Interface
+	check   func(error)
 	fd      int
 	packets Packets
 }
 
-// Capture starts to record what arrives at the endpoint.
-func (e *Endpoint) Capture() *Capture { return e.NIC.Capture() }
-
-// Capture starts to record what arrives at the interface; not what leaves by it.
-func (i *Interface) Capture() *Capture {
-	i.check(vm.HoldTimestamps())
-	c := &Capture{on: i, fd: i.packetSocket()}
-	i.Namespace.lab.Defer(c.Close)
-	i.check(errors.Join(
+// Start records what arrives at the named interface. inNamespace runs a function in
+// the interface's network namespace.
+func Start(s *scenario.Scenario, name string, index int, inNamespace func(func() error) error) *Capture {
+	c := &Capture{check: func(err error) { s.Checkf(err, "capturing at %s", name) }}
+	c.check(vm.HoldTimestamps())
+	c.check(inNamespace(func() (err error) {
+		c.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		return err
+	}))
+	s.Defer(c.Close)
+	c.check(errors.Join(
 		unix.SetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, captureBuffer),
 		unix.SetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1),
 		unix.SetsockoptInt(c.fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
 		unix.SetsockoptInt(c.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-		unix.Bind(c.fd, &unix.SockaddrLinklayer{Protocol: nl.Swap16(unix.ETH_P_ALL), Ifindex: i.Link().Attrs().Index}),
+		unix.Bind(c.fd, &unix.SockaddrLinklayer{Protocol: nl.Swap16(unix.ETH_P_ALL), Ifindex: index}),
 	))
-	i.Namespace.lab.Eventually("the kernel stamps frames as they arrive", func() error { return i.Namespace.Do(stampsOnArrival) })
+	s.Eventually("the kernel stamps frames as they arrive", func() error { return inNamespace(stampsOnArrival) })
 	return c
 }
 
@@ -76,7 +81,7 @@ func stampsOnArrival() error {
 // Packets returns all that has arrived since the start, or since the last Take.
 // It ends the scenario if the capture itself has lost a frame.
 func (c *Capture) Packets() Packets {
-	c.on.check(c.drain())
+	c.check(c.drain())
 	return slices.Clip(c.packets)
 }
 
@@ -147,13 +152,5 @@ func received(frame, ancillary []byte) (Packet, error) {
 			}
 		}
 	}
-	return decode(at, frame), nil
-}
-
-func (i *Interface) packetSocket() (fd int) {
-	i.check(i.Namespace.Do(func() (err error) {
-		fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
-		return err
-	}))
-	return fd
+	return Decode(at, frame), nil
 }

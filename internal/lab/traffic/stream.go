@@ -1,19 +1,36 @@
-package lab
+// Package traffic sends tenants' traffic between a lab's endpoints, and counts what
+// arrives: paced streams of UDP, TCP or pings, lasting connections, and raw frames.
+package traffic
 
 import (
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/smallfirst/smallfirst/internal/lab/capture"
+	"github.com/smallfirst/smallfirst/internal/lab/scenario"
 )
+
+// An Endpoint is a machine that sends and receives: a guest, or the far end of an uplink.
+type Endpoint interface {
+	fmt.Stringer
+	capture.Addressed
+	Do(func() error) error
+	Sysctl(name, value string)
+	Listen(network, address string) net.Listener
+	ListenPacket(network, address string) net.PacketConn
+	DialWith(ctx context.Context, dialer net.Dialer, network, address string) (net.Conn, error)
+}
 
 // Traffic describes a series of messages from one endpoint to another. The zero
 // value is a 100-byte UDP datagram over IPv4 every millisecond, until stopped.
 type Traffic struct {
-	Protocol Protocol
+	Protocol capture.Protocol
 	IPv6     bool
 	// Address replaces the receiver's own address with one that it has claimed.
 	Address netip.Addr
@@ -39,22 +56,23 @@ type Traffic struct {
 }
 
 // Bulk is traffic in full-sized packets at a given rate, until stopped or for a duration.
-func Bulk(protocol Protocol, mbps float64, duration time.Duration) Traffic {
+func Bulk(protocol capture.Protocol, mbps float64, duration time.Duration) Traffic {
 	return Traffic{Protocol: protocol, Size: 1400, Mbps: mbps, Duration: duration}
 }
 
-func (t Traffic) withDefaults(to *Endpoint) Traffic {
-	t.Protocol = cmp.Or(t.Protocol, UDP)
+func (t Traffic) withDefaults(to Endpoint) Traffic {
+	t.Protocol = cmp.Or(t.Protocol, capture.UDP)
 	t.Size = max(cmp.Or(t.Size, 100), sequenceSize)
 	t.Linger = cmp.Or(t.Linger, 10*time.Second)
 	if t.Mbps > 0 {
 		t.Interval = time.Duration(float64(t.Size) * 8 / t.Mbps * float64(time.Microsecond))
 	}
 	t.Interval = cmp.Or(t.Interval, time.Millisecond)
+	ipv4, ipv6 := to.Addresses()
 	if t.IPv6 {
-		t.Address = cmp.Or(t.Address, to.IPv6)
+		t.Address = cmp.Or(t.Address, ipv6)
 	}
-	t.Address = cmp.Or(t.Address, to.IPv4)
+	t.Address = cmp.Or(t.Address, ipv4)
 	return t
 }
 
@@ -71,13 +89,13 @@ func (d Delivery) Lost() int { return d.Sent - d.Received }
 
 // A Stream is traffic under way.
 type Stream struct {
-	lab     *Lab
-	traffic Traffic
-	channel channel
-	start   time.Time
-	stop    context.CancelFunc
-	sent    chan struct{}
-	err     error
+	scenario *scenario.Scenario
+	traffic  Traffic
+	channel  channel
+	start    time.Time
+	stop     context.CancelFunc
+	sent     chan struct{}
+	err      error
 
 	mu       sync.Mutex
 	delivery Delivery
@@ -85,29 +103,23 @@ type Stream struct {
 	highest  uint64
 }
 
-// Send sends traffic that has a Count or a Duration, and returns what arrived.
-func (e *Endpoint) Send(to Addressed, traffic Traffic) Delivery {
-	return e.Stream(to, traffic).Wait()
-}
-
-// Stream starts traffic in the background.
-func (e *Endpoint) Stream(to Addressed, traffic Traffic) *Stream {
-	receiver := to.endpoint()
-	s := &Stream{lab: e.lab, traffic: traffic.withDefaults(receiver), sent: make(chan struct{}), seen: map[uint64]bool{}}
+// Start starts traffic in the background.
+func Start(owner *scenario.Scenario, from, to Endpoint, traffic Traffic) *Stream {
+	s := &Stream{scenario: owner, traffic: traffic.withDefaults(to), sent: make(chan struct{}), seen: map[uint64]bool{}}
 	var err error
-	s.channel, err = openChannel(e, receiver, s.traffic)
-	e.lab.checkf(err, "%s from %s to %s", s.traffic.Protocol, e.Name, s.traffic.Address)
-	ctx, stop := context.WithCancel(e.lab.ctx)
+	s.channel, err = openChannel(owner.Context(), from, to, s.traffic)
+	owner.Checkf(err, "%s from %s to %s", s.traffic.Protocol, from, s.traffic.Address)
+	ctx, stop := context.WithCancel(owner.Context())
 	s.start, s.stop = time.Now(), stop
 	var running sync.WaitGroup
 	running.Go(s.receive)
 	running.Go(func() {
 		defer close(s.sent)
 		if err := s.send(ctx); err != nil {
-			s.err = fmt.Errorf("%s from %s to %s: %w", s.traffic.Protocol, e.Name, s.traffic.Address, err)
+			s.err = fmt.Errorf("%s from %s to %s: %w", s.traffic.Protocol, from, s.traffic.Address, err)
 		}
 	})
-	e.lab.Defer(func() {
+	owner.Defer(func() {
 		s.channel.close()
 		running.Wait()
 	})
@@ -121,7 +133,7 @@ const maxCatchUp = 3 * time.Millisecond
 func (s *Stream) send(ctx context.Context) error {
 	t, due := s.traffic, s.start
 	for sequence := 0; t.Count == 0 || sequence < t.Count; sequence++ {
-		if sleep(ctx, time.Until(due)) != nil || t.Duration > 0 && time.Since(s.start) >= t.Duration {
+		if scenario.Sleep(ctx, time.Until(due)) != nil || t.Duration > 0 && time.Since(s.start) >= t.Duration {
 			break
 		}
 		if !s.awaitWindow(ctx) {
@@ -144,7 +156,7 @@ func (s *Stream) send(ctx context.Context) error {
 // awaitWindow gives up once the window has stayed full for Linger.
 func (s *Stream) awaitWindow(ctx context.Context) bool {
 	for start := time.Now(); s.traffic.Window > 0 && s.SoFar().Lost() >= s.traffic.Window; {
-		if sleep(ctx, 200*time.Microsecond) != nil || time.Since(start) > s.traffic.Linger {
+		if scenario.Sleep(ctx, 200*time.Microsecond) != nil || time.Since(start) > s.traffic.Linger {
 			return false
 		}
 	}
@@ -189,7 +201,7 @@ func (s *Stream) Stop() Delivery {
 // Wait lets the traffic reach its Count or Duration, and returns what arrived.
 func (s *Stream) Wait() Delivery {
 	if s.traffic.Count == 0 && s.traffic.Duration == 0 {
-		s.lab.Check(errors.New("traffic with neither a Count nor a Duration never ends; use Stream and Stop"))
+		s.scenario.Check(errors.New("traffic with neither a Count nor a Duration never ends; use Stream and Stop"))
 	}
 	return s.finish()
 }
@@ -199,13 +211,13 @@ func (s *Stream) finish() Delivery {
 	defer s.channel.close()
 	select {
 	case <-s.sent:
-		s.lab.Check(s.err)
-	case <-s.lab.ctx.Done():
-		s.lab.Check(s.lab.ctx.Err())
+		s.scenario.Check(s.err)
+	case <-s.scenario.Context().Done():
+		s.scenario.Check(s.scenario.Context().Err())
 	}
 	last, progressed := s.SoFar(), time.Now()
 	for last.Lost() > 0 && time.Since(progressed) < s.traffic.Linger {
-		s.lab.Sleep(time.Millisecond)
+		s.scenario.Sleep(time.Millisecond)
 		if now := s.SoFar(); now.Received > last.Received {
 			last, progressed = now, time.Now()
 		}

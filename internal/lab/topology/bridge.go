@@ -1,4 +1,4 @@
-package lab
+package topology
 
 import (
 	"fmt"
@@ -99,7 +99,7 @@ func (b *Bridge) AddUplinkTo(to Switch, port string, options ...Option) *Interfa
 
 // Plug cables a new interface of n to a new port of the bridge, and returns n's end.
 func (b *Bridge) Plug(n *Namespace, name string) *Interface {
-	near := n.Cable(name, b.Host.Namespace, fmt.Sprintf("swp%d", n.lab.next("port of "+b.Host.Name)))
+	near := n.Cable(name, b.Host.Namespace, fmt.Sprintf("swp%d", n.lab.Next("port of "+b.Host.Name)))
 	b.AddPort(near.Peer)
 	return near
 }
@@ -142,7 +142,7 @@ func (b *Bridge) AddFlows(flows ...string) {
 // OFPort returns the OpenFlow number of a port.
 func (b *Bridge) OFPort(port string) int {
 	number, err := strconv.Atoi(b.Host.Vsctl("get", "interface", port, "ofport"))
-	b.Host.lab.checkf(err, "number of port %s", port)
+	b.Host.lab.Checkf(err, "number of port %s", port)
 	return number
 }
 

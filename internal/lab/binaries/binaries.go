@@ -1,4 +1,5 @@
-package lab
+// Package binaries finds or builds the smallfirst commands that a lab runs.
+package binaries
 
 import (
 	"bytes"
@@ -10,27 +11,20 @@ import (
 	"syscall"
 )
 
-// BinVariable names the environment variable that holds a directory of built commands.
-const BinVariable = "SMALLFIRST_BIN"
+// Variable names the environment variable that holds a directory of built commands.
+const Variable = "SMALLFIRST_BIN"
 
 // built remembers, for the whole process, where each command was compiled to.
 var built sync.Map
 
-// Binary is FindBinary for a command that the scenario cannot do without.
-func (l *Lab) Binary(name string) string {
-	path, err := FindBinary(name)
-	l.Check(err)
-	return path
-}
-
-// FindBinary returns the path of one of our commands, such as "smallfirst-host". It
+// Find returns the path of one of our commands, such as "smallfirst-host". It
 // looks in $SMALLFIRST_BIN, else beside the running program, and else builds the
 // command from the source tree that holds the working directory.
-func FindBinary(name string) (string, error) {
-	if dir := os.Getenv(BinVariable); dir != "" {
+func Find(name string) (string, error) {
+	if dir := os.Getenv(Variable); dir != "" {
 		path := filepath.Join(dir, name)
 		if _, err := os.Stat(path); err != nil {
-			return "", fmt.Errorf("$%s: %w", BinVariable, err)
+			return "", fmt.Errorf("$%s: %w", Variable, err)
 		}
 		return filepath.Abs(path)
 	}
@@ -42,7 +36,7 @@ func FindBinary(name string) (string, error) {
 	once, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
 	path, err := once.(func() (string, error))()
 	if err != nil {
-		return "", fmt.Errorf("%s is neither in $%s nor beside this program, and building it failed: %w", name, BinVariable, err)
+		return "", fmt.Errorf("%s is neither in $%s nor beside this program, and building it failed: %w", name, Variable, err)
 	}
 	return path, nil
 }
