@@ -10,7 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/smallfirst/smallfirst/internal/link"
+	"github.com/smallfirst/smallfirst/internal/keepalive"
 )
 
 // MaxReplyBytes limits all the parts of one reply together. The protocol itself
@@ -23,7 +23,7 @@ var errVersion = errors.New("the switch does not offer OpenFlow15")
 // one call at a time. A switch that stays silent for ten seconds, or breaks the
 // protocol, loses the connection.
 type Conn struct {
-	link       *link.Link
+	peer       *keepalive.Conn
 	datapathID uint64
 	events     chan Event
 	bundles    atomic.Uint32
@@ -37,9 +37,9 @@ type Conn struct {
 // Open greets the switch at the other end of conn. It closes conn if it fails.
 func Open(ctx context.Context, conn net.Conn) (*Conn, error) {
 	c := &Conn{events: make(chan Event, 1024), turn: make(chan struct{}, 1)}
-	c.link = link.New(conn, message(typeEchoRequest).sized(0))
+	c.peer = keepalive.New(conn, message(typeEchoRequest).sized(0))
 	greeted := make(chan struct{})
-	c.link.Read(func() error { return c.receive(bufio.NewReader(conn), greeted) })
+	c.peer.Read(func() error { return c.receive(bufio.NewReader(conn), greeted) })
 	if err := c.greet(ctx, greeted); err != nil {
 		c.Close()
 		return nil, err
@@ -49,10 +49,10 @@ func Open(ctx context.Context, conn net.Conn) (*Conn, error) {
 
 func (c *Conn) greet(ctx context.Context, greeted <-chan struct{}) error {
 	const versionBitmap = 1
-	if err := c.link.Write(ctx, message(typeHello).u16(versionBitmap).u16(8).u32(1<<version15).sized(0)); err != nil {
+	if err := c.peer.Write(ctx, message(typeHello).u16(versionBitmap).u16(8).u32(1<<version15).sized(0)); err != nil {
 		return err
 	}
-	if err := c.link.Wait(ctx, greeted); err != nil {
+	if err := c.peer.Wait(ctx, greeted); err != nil {
 		return err
 	}
 	return c.ask(ctx, "read the switch's features", message(typeFeaturesRequest), func(body *cursor) { c.datapathID = body.u64() })
@@ -62,13 +62,13 @@ func (c *Conn) greet(ctx context.Context, greeted <-chan struct{}) error {
 func (c *Conn) DatapathID() uint64 { return c.datapathID }
 
 // Done is closed when the connection has ended.
-func (c *Conn) Done() <-chan struct{} { return c.link.Done() }
+func (c *Conn) Done() <-chan struct{} { return c.peer.Done() }
 
 // Err tells why the connection ended, and is nil until then.
-func (c *Conn) Err() error { return c.link.Err() }
+func (c *Conn) Err() error { return c.peer.Err() }
 
 // Close ends the connection. The bridge keeps its flows and meters.
-func (c *Conn) Close() { c.link.Close() }
+func (c *Conn) Close() { c.peer.Close() }
 
 type incoming struct {
 	version, kind uint8
@@ -112,7 +112,7 @@ func (c *Conn) receive(r io.Reader, greeted chan<- struct{}) error {
 		if err != nil {
 			return err
 		}
-		c.link.Heard()
+		c.peer.Heard()
 		if err := c.dispatch(m); err != nil {
 			return err
 		}
@@ -141,7 +141,7 @@ func (c *Conn) dispatch(m incoming) error {
 	}
 	switch m.kind {
 	case typeEchoRequest:
-		c.link.Answer(append(make(packer, 0, headerSize).u8(version15).u8(typeEchoReply).u16(0).u32(m.xid), m.body.rest...).sized(0))
+		c.peer.Answer(append(make(packer, 0, headerSize).u8(version15).u8(typeEchoReply).u16(0).u32(m.xid), m.body.rest...).sized(0))
 	case typePacketIn, typeFlowRemoved:
 		if event := m.body.event(m.kind); event != nil && !m.body.bad {
 			select {

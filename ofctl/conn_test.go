@@ -13,7 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/smallfirst/smallfirst/internal/link"
+	"github.com/smallfirst/smallfirst/internal/keepalive"
 )
 
 // fakeSwitch plays the other end of a connection.
@@ -132,7 +132,7 @@ func TestSwitchIsKeptOnlyWhileItAnswersProbes(t *testing.T) {
 			fellSilent = time.Now()
 		})
 		<-conn.Done()
-		if took := time.Since(fellSilent); !errors.Is(conn.Err(), link.ErrSilent) || took > 10*time.Second {
+		if took := time.Since(fellSilent); !errors.Is(conn.Err(), keepalive.ErrSilent) || took > 10*time.Second {
 			t.Errorf("dropped after %v of silence: %v", took, conn.Err())
 		}
 	})
@@ -198,7 +198,7 @@ func FuzzReceive(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, decoder uint8, wire []byte) {
 		ours, _ := net.Pipe()
-		conn := &Conn{events: make(chan Event, 1), link: link.New(ours, nil)}
+		conn := &Conn{events: make(chan Event, 1), peer: keepalive.New(ours, nil)}
 		defer conn.Close()
 		conn.begin(&exchange{count: 2, done: make(chan struct{}), decode: func(body *cursor) {
 			for body.more() {

@@ -59,10 +59,10 @@ func (c *Conn) exchange(ctx context.Context, requests []packer, decode func(body
 		}
 		wire = append(wire, request...)
 	}
-	if err := c.link.Write(ctx, wire); err != nil {
+	if err := c.peer.Write(ctx, wire); err != nil {
 		return nil, err
 	}
-	if err := c.link.Wait(ctx, e.done); err != nil {
+	if err := c.peer.Wait(ctx, e.done); err != nil {
 		return nil, err
 	}
 	return e.failures, nil

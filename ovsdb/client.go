@@ -13,7 +13,8 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/smallfirst/smallfirst/internal/link"
+	"github.com/smallfirst/smallfirst/internal/keepalive"
+	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
 // MaxMessageBytes limits one message from the server. The first reply to Monitor
@@ -27,8 +28,8 @@ var errTooLarge = fmt.Errorf("an OVSDB message is larger than the limit of %d by
 // Client is a connection to one ovsdb-server. It is safe for concurrent use. A
 // server that stays silent for ten seconds, or breaks the protocol, loses it.
 type Client struct {
-	link    *link.Link
-	changed chan struct{}
+	peer    *keepalive.Conn
+	changed wake.Signal
 
 	mu      sync.Mutex
 	lastID  int
@@ -56,9 +57,9 @@ type message struct {
 
 // NewClient takes over conn.
 func NewClient(conn net.Conn) *Client {
-	c := &Client{changed: make(chan struct{}, 1), calls: map[string]*call{}, locks: map[string]bool{}}
-	c.link = link.New(conn, []byte(`{"method":"echo","params":[],"id":"echo"}`))
-	c.link.Read(func() error { return c.receive(conn) })
+	c := &Client{changed: wake.NewSignal(), calls: map[string]*call{}, locks: map[string]bool{}}
+	c.peer = keepalive.New(conn, []byte(`{"method":"echo","params":[],"id":"echo"}`))
+	c.peer.Read(func() error { return c.receive(conn) })
 	return c
 }
 
@@ -66,13 +67,13 @@ func NewClient(conn net.Conn) *Client {
 func (c *Client) Changed() <-chan struct{} { return c.changed }
 
 // Done is closed when the connection has ended.
-func (c *Client) Done() <-chan struct{} { return c.link.Done() }
+func (c *Client) Done() <-chan struct{} { return c.peer.Done() }
 
 // Err tells why the connection ended, and is nil until then.
-func (c *Client) Err() error { return c.link.Err() }
+func (c *Client) Err() error { return c.peer.Err() }
 
 // Close ends the connection, which releases its locks.
-func (c *Client) Close() { c.link.Close() }
+func (c *Client) Close() { c.peer.Close() }
 
 func (c *Client) call(ctx context.Context, method string, params []any, accept func(json.RawMessage) error) error {
 	pending := &call{accept: accept, done: make(chan struct{})}
@@ -89,10 +90,10 @@ func (c *Client) call(ctx context.Context, method string, params []any, accept f
 
 	request, err := json.Marshal(map[string]any{"id": id, "method": method, "params": params})
 	if err == nil {
-		err = c.link.Write(ctx, request)
+		err = c.peer.Write(ctx, request)
 	}
 	if err == nil {
-		err = c.link.Wait(ctx, pending.done)
+		err = c.peer.Wait(ctx, pending.done)
 	}
 	if err == nil {
 		err = pending.err
@@ -115,7 +116,7 @@ func (c *Client) receive(conn io.Reader) error {
 			}
 			return err
 		}
-		c.link.Heard()
+		c.peer.Heard()
 		if err := c.dispatch(m); err != nil {
 			return err
 		}
@@ -135,7 +136,7 @@ func (c *Client) dispatch(m message) error {
 		return c.finishCall(m)
 	case "echo":
 		reply, err := json.Marshal(map[string]any{"id": m.ID, "result": m.Params, "error": nil})
-		c.link.Answer(reply)
+		c.peer.Answer(reply)
 		return err
 	case "update":
 		return c.update(params[1])
@@ -166,13 +167,6 @@ func (c *Client) finishCall(m message) error {
 	}
 	close(pending.done)
 	return nil
-}
-
-func (c *Client) signal() {
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
 }
 
 func isNull(raw json.RawMessage) bool { return len(raw) == 0 || string(raw) == "null" }

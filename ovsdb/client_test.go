@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/smallfirst/smallfirst/internal/link"
+	"github.com/smallfirst/smallfirst/internal/keepalive"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -129,7 +129,7 @@ func FuzzReceive(f *testing.F) {
 	f.Add([]byte(`{"method":"update","params":[0,{"QoS":{"q":{"new":{"queues":["map",[[0,["uuid","u"]]]]}}}}]}{"method":"stolen","params":["l"]}`))
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		ours, _ := net.Pipe()
-		client := &Client{link: link.New(ours, nil), locks: map[string]bool{"l": true}}
+		client := &Client{peer: keepalive.New(ours, nil), locks: map[string]bool{"l": true}}
 		defer client.Close()
 		if client.receive(bytes.NewReader(wire)) == nil {
 			t.Error("the reader ended without a reason")

@@ -54,5 +54,5 @@ func (c *Client) requestLock(ctx context.Context, method, name string) error {
 
 func (c *Client) setLock(name string, held bool) {
 	c.locks[name] = held
-	c.signal()
+	c.changed.Raise()
 }

@@ -132,7 +132,7 @@ func (c *Client) update(encoded json.RawMessage) error {
 			}
 		}
 	}
-	c.signal()
+	c.changed.Raise()
 	return nil
 }
 
