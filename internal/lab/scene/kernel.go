@@ -1,6 +1,4 @@
-//go:build integration
-
-package dataplane
+package scene
 
 import (
 	"bytes"
@@ -15,9 +13,10 @@ import (
 	"github.com/smallfirst/smallfirst/internal/lab/vm"
 )
 
-// TestKernelDatapath runs this package's other tests again, under a kernel that has
-// the openvswitch module. SMALLFIRST_KERNEL_TESTS narrows them down.
-func TestKernelDatapath(t *testing.T) {
+// RerunOnKernelDatapath runs the calling package's other tests again, under a kernel that
+// has the openvswitch module. SMALLFIRST_KERNEL_TESTS narrows them down. The caller
+// must be named TestKernelDatapath.
+func RerunOnKernelDatapath(t *testing.T) {
 	l := labtest.New(t)
 	self, err := os.Executable()
 	l.Check(err)

@@ -1,6 +1,6 @@
 //go:build integration
 
-package dataplane
+package openflow
 
 import (
 	"bytes"
@@ -14,10 +14,11 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/lab"
+	"github.com/smallfirst/smallfirst/internal/lab/scene"
 )
 
 func TestControlDropsBadPeersAndNobodyElse(t *testing.T) {
-	s := newScene(t)
+	s := scene.New(t)
 	stranger := s.AddMachine("stranger")
 	messages := map[string][]byte{
 		"nothing": nil,
@@ -29,7 +30,7 @@ func TestControlDropsBadPeersAndNobodyElse(t *testing.T) {
 	var peers sync.WaitGroup
 	for _, port := range []string{"6640", "6653"} {
 		for name, message := range messages {
-			conn, err := stranger.Dial("tcp", net.JoinHostPort(s.controller.Address.String(), port))
+			conn, err := stranger.Dial("tcp", net.JoinHostPort(s.Controller.Address.String(), port))
 			s.Check(err)
 			s.Check(conn.SetDeadline(time.Now().Add(lab.Patience)))
 			peers.Go(func() {
@@ -41,19 +42,19 @@ func TestControlDropsBadPeersAndNobodyElse(t *testing.T) {
 			})
 		}
 	}
-	s.assertTagging(s.vm1)
+	s.AssertTagging(s.VM1)
 	peers.Wait()
-	s.assertTagging(s.vm2)
-	s.Check(lacks(s.controller.Log(), "disconnected"))
+	s.AssertTagging(s.VM2)
+	s.Check(scene.Lacks(s.Controller.Log(), "disconnected"))
 }
 
 func TestControlTurnsAwayASecondHostOfTheSameName(t *testing.T) {
-	s := newScene(t)
-	clone := s.AddHost("clone")
+	s := scene.New(t)
+	clone := s.Lab.AddHost("clone")
 	clone.Vsctl("set", "open_vswitch", ".", "external_ids:system-id=hv1")
-	clone.AddBridge("br0").Enrol(s.controller)
-	s.Check(contains(s.awaitProblem("duplicate_name").Message, clone.Address.String()))
-	s.Check(same(clone.Vsctl("get-controller", "br0"), ""))
-	s.awaitState(api.BridgeTagging)
-	s.assertTagging(s.vm1)
+	clone.AddBridge("br0").Enrol(s.Controller)
+	s.Check(scene.Contains(s.AwaitProblem("duplicate_name").Message, clone.Address.String()))
+	s.Check(scene.Same(clone.Vsctl("get-controller", "br0"), ""))
+	s.AwaitState(api.BridgeTagging)
+	s.AssertTagging(s.VM1)
 }
