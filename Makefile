@@ -25,9 +25,14 @@ unit:
 	$(GO) test ./...
 
 # One package at a time: each has its own crowd of switches to keep fed.
+INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m
+# Emulation is slow, so Open vSwitch 3.5 meets the kernel datapath in these tests only.
+KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|OpenVSwitchRestarts
+
 integration: build
 	@scripts/setup.sh test
-	$(SUDO) env SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m ./integration/...
+	$(SUDO) env SMALLFIRST_LAB_OVS=3.1 $(INTEGRATION) ./integration/...
+	$(SUDO) env SMALLFIRST_LAB_OVS=3.5 SMALLFIRST_KERNEL_TESTS='$(KERNEL_TESTS_3_5)' $(INTEGRATION) ./integration/wire ./integration/openflow
 
 lint:
 	@scripts/setup.sh lint

@@ -9,7 +9,7 @@ command -v docker >/dev/null || testbeds="$testbeds docker.io docker-compose"
 case "${1:-}" in
 demo) wanted=$demo ;;
 bench) wanted="$demo $emulation linux-perf" ;;
-test) wanted="$demo $emulation ethtool openssl curl chromium mininet debootstrap $testbeds" ;;
+test) wanted="$demo $emulation ethtool openssl curl chromium mininet debootstrap patchelf git python3-os-ken $testbeds" ;;
 lint) wanted="shellcheck flake8 mypy" ;;
 *)
 	echo "usage: $0 demo|bench|test|lint" >&2

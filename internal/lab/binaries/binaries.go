@@ -7,12 +7,15 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 	"syscall"
 )
 
 // Variable names the environment variable that holds a directory of built commands.
 const Variable = "SMALLFIRST_BIN"
+
+const module = "github.com/smallfirst/smallfirst"
 
 // built remembers, for the whole process, where each command was compiled to.
 var built sync.Map
@@ -43,7 +46,7 @@ func Find(name string) (string, error) {
 
 // build compiles into the tree's bin directory, where an unchanged command costs no link.
 func build(name string) (string, error) {
-	root, err := goCommand("list", "-m", "-f", "{{.Dir}}", "github.com/smallfirst/smallfirst")
+	root, err := run("go", "list", "-m", "-f", "{{.Dir}}", module)
 	if err != nil {
 		return "", err
 	}
@@ -61,17 +64,17 @@ func build(name string) (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, name)
-	_, err = goCommand("build", "-C", root, "-buildvcs=false", "-o", path, "./cmd/"+name)
+	_, err = run("go", "build", "-C", root, "-buildvcs=false", "-o", path, "./cmd/"+name)
 	return path, err
 }
 
-func goCommand(args ...string) (string, error) {
+func run(program string, args ...string) (string, error) {
 	var stderr bytes.Buffer
-	cmd := exec.Command("go", args...)
+	cmd := exec.Command(program, args...)
 	cmd.Stderr = &stderr
 	output, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("go %s: %w: %s", args[0], err, stderr.Bytes())
+		return "", fmt.Errorf("%s %s: %w: %s", program, strings.Join(args, " "), err, stderr.Bytes())
 	}
 	return string(bytes.TrimSpace(output)), nil
 }

@@ -45,9 +45,14 @@ type Scene struct {
 // Bare has the controller and an empty bridge.
 func Bare(t *testing.T, serveArgs ...string) *Scene {
 	t.Helper()
+	return bare(t, func(l *lab.Lab) *lab.Controller { return l.AddController(serveArgs...) })
+}
+
+func bare(t *testing.T, addController func(*lab.Lab) *lab.Controller) *Scene {
+	t.Helper()
 	t.Parallel()
 	s := &Scene{Lab: labtest.New(t), T: t, Engine: OpenFlow{}, Rate: policy.Default().Rate}
-	s.Controller = s.AddController(serveArgs...)
+	s.Controller = addController(s.Lab)
 	s.API = &api.Client{Server: s.Controller.URL, HTTP: s.Controller.Client}
 	if vm.Inside() {
 		s.SetRate(policy.Mbit)
@@ -60,7 +65,16 @@ func Bare(t *testing.T, serveArgs ...string) *Scene {
 // Cabled has everything but the enrolment.
 func Cabled(t *testing.T, serveArgs ...string) *Scene {
 	t.Helper()
-	s := Bare(t, serveArgs...)
+	return Bare(t, serveArgs...).cable()
+}
+
+// FirstRelease is Cabled, with the first release as its controller.
+func FirstRelease(t *testing.T, serveArgs ...string) *Scene {
+	t.Helper()
+	return bare(t, func(l *lab.Lab) *lab.Controller { return l.AddControllerFrom(l.FirstRelease(), serveArgs...) }).cable()
+}
+
+func (s *Scene) cable() *Scene {
 	s.VM1, s.VM2 = s.Bridge.AddGuest("vm1", lab.OFPort(1)), s.Bridge.AddGuest("vm2", lab.OFPort(2))
 	s.Far = s.Bridge.AddUplink("eth0", lab.OFPort(9))
 	s.Wire = s.Far.Capture()

@@ -45,6 +45,13 @@ func (n *Namespace) Run(name string, args ...string) string {
 
 func (n *Namespace) spawn(cmd *exec.Cmd) (<-chan error, error) {
 	cmd.Env = append(os.Environ(), n.Env...)
+	if installed := n.installed.Load(); installed != nil {
+		cmd.Env = slices.Concat(cmd.Env, installed.Env, []string{"PATH=" + installed.Programs + ":" + os.Getenv("PATH")})
+		// The command was looked up in our own PATH.
+		if path, err := exec.LookPath(filepath.Join(installed.Programs, cmd.Args[0])); err == nil {
+			cmd.Path, cmd.Err = path, nil
+		}
+	}
 	return process.Spawn(cmd, n.moveThreadIn)
 }
 
@@ -92,6 +99,13 @@ func (l *Lab) Processes() []*process.Process {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.processes)
+}
+
+// FirstRelease returns the path of the first release's smallfirst.
+func (l *Lab) FirstRelease() string {
+	path, err := binaries.FirstRelease()
+	l.Check(err)
+	return path
 }
 
 // Binary returns the path of one of our commands, as binaries.Find does.

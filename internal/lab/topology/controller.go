@@ -32,8 +32,13 @@ type Controller struct {
 // AddController starts a controller that trusts its network. The arguments
 // follow the lab's own, and so override them.
 func (l *Lab) AddController(args ...string) *Controller {
+	return l.AddControllerFrom(l.Binary("smallfirst"), args...)
+}
+
+// AddControllerFrom is AddController for another build, such as FirstRelease.
+func (l *Lab) AddControllerFrom(binary string, args ...string) *Controller {
 	c := l.NewController()
-	c.Serve(append([]string{"--insecure"}, args...)...)
+	c.serve(binary, append([]string{"--insecure"}, args...))
 	return c
 }
 
@@ -49,12 +54,24 @@ func (l *Lab) NewController() *Controller {
 }
 
 // Serve starts smallfirst serve, and waits until /readyz answers through Client.
-func (c *Controller) Serve(args ...string) {
-	c.Process = c.startDaemon(c.answers, c.lab.Binary("smallfirst"), append([]string{
+func (c *Controller) Serve(args ...string) { c.serve(c.lab.Binary("smallfirst"), args) }
+
+func (c *Controller) serve(binary string, args []string) {
+	c.Process = c.startDaemon(c.answers, binary, append([]string{
 		"serve", "--data-dir", c.DataDir, "--listen", restAddress,
 		"--ovsdb-listen", netip.AddrPortFrom(c.Address, ovsdbPort).String(),
 		"--openflow-listen", netip.AddrPortFrom(c.Address, openFlowPort).String(),
 	}, args...)...)
+}
+
+// RestartWith stops the controller as a service manager does, and starts another build
+// with the same arguments and data.
+func (c *Controller) RestartWith(binary string) {
+	if c.Running() {
+		c.lab.Checkf(c.Stop(), "stopping %s", c.Name)
+	}
+	c.Path = binary
+	c.Restart()
 }
 
 func (c *Controller) answers() error {

@@ -3,10 +3,11 @@ package topology
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
+	"strings"
 
+	"github.com/smallfirst/smallfirst/internal/lab/ovs"
 	"github.com/smallfirst/smallfirst/internal/lab/process"
 )
 
@@ -33,19 +34,22 @@ func datapathFromEnvironment() (Datapath, error) {
 }
 
 // A Host is a hypervisor with an Open vSwitch of its own. Its name is its
-// system-id. Commands that run in it find that Open vSwitch through OVS_RUNDIR.
+// system-id. Commands that run in it find that Open vSwitch through OVS_RUNDIR,
+// and the programs of its release through PATH.
 type Host struct {
 	*Machine
 	// RunDir holds the database and the sockets: db.sock, and BRIDGE.mgmt.
 	RunDir          string
 	OVSDB, Vswitchd *process.Process
+
+	release ovs.Release
 }
+
+// managers is the remote with which ovsdb-server dials its managers.
+const managers = "db:Open_vSwitch,Open_vSwitch,manager_options"
 
 // AddHost starts ovsdb-server and ovs-vswitchd on a new machine.
 func (l *Lab) AddHost(name string) *Host {
-	if _, err := exec.LookPath("ovs-vswitchd"); err != nil {
-		l.Checkf(err, "the lab needs Open vSwitch (Debian's openvswitch-switch)")
-	}
 	h := &Host{Machine: l.AddMachine(name), RunDir: l.Dir("ovs")}
 	for _, variable := range []string{"OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"} {
 		h.Env = append(h.Env, variable+"="+h.RunDir)
@@ -53,17 +57,39 @@ func (l *Lab) AddHost(name string) *Host {
 	// The userspace datapath allocates and frees a batch of buffers on every poll. If
 	// that shrinks the heap each time, most of its work is page faults.
 	h.Env = append(h.Env, "GLIBC_TUNABLES=glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432")
-	database := filepath.Join(h.RunDir, "conf.db")
-	h.Run("ovsdb-tool", "create", database)
-	h.OVSDB = h.startOVS("ovsdb-server", database,
+	h.install(l.OVS)
+	h.Run("ovsdb-tool", "create", h.database())
+	h.OVSDB = h.startOVS("ovsdb-server", h.database(),
 		"--remote=punix:"+filepath.Join(h.RunDir, "db.sock"),
-		"--remote=db:Open_vSwitch,Open_vSwitch,manager_options",
+		"--remote="+managers,
 		"--private-key=db:Open_vSwitch,SSL,private_key",
 		"--certificate=db:Open_vSwitch,SSL,certificate",
 		"--ca-cert=db:Open_vSwitch,SSL,ca_cert")
 	h.Vsctl("--no-wait", "init", "--", "set", "Open_vSwitch", ".", "external_ids:system-id="+strconv.Quote(name))
+	h.recordVersions()
 	h.Vswitchd = h.startOVS("ovs-vswitchd")
 	return h
+}
+
+func (h *Host) database() string { return filepath.Join(h.RunDir, "conf.db") }
+
+// install has the host's commands use a release from now on.
+func (h *Host) install(release ovs.Release) {
+	installation, err := release.Install(h.lab.Context())
+	h.lab.Check(err)
+	h.release = release
+	h.installed.Store(&installation)
+}
+
+// recordVersions writes them into the database, as ovs-ctl does and the daemons do not.
+func (h *Host) recordVersions() {
+	banner, _, _ := strings.Cut(h.Run("ovs-vswitchd", "--version"), "\n")
+	_, version, _ := strings.Cut(banner, "(Open vSwitch) ")
+	if !h.release.Includes(version) {
+		h.lab.Check(fmt.Errorf("host %s should run Open vSwitch %s, but has %s", h.Name, h.release, banner))
+	}
+	h.Vsctl("--no-wait", "set", "Open_vSwitch", ".",
+		"ovs_version="+strconv.Quote(version), "db_version="+strconv.Quote(h.Run("ovsdb-tool", "schema-version")))
 }
 
 func (h *Host) startOVS(daemon string, args ...string) *process.Process {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync"
 
+	"github.com/smallfirst/smallfirst/internal/lab/ovs"
 	"github.com/smallfirst/smallfirst/internal/lab/process"
 	"github.com/smallfirst/smallfirst/internal/lab/scenario"
 )
@@ -20,6 +21,8 @@ type Lab struct {
 	Management *Namespace
 	// Datapath is the datapath of bridges added from now on.
 	Datapath Datapath
+	// OVS is the release of Open vSwitch on hosts added from now on.
+	OVS ovs.Release
 
 	// sysfs is where each command mounts its namespace's /sys.
 	sysfs     string
@@ -38,11 +41,15 @@ func New(ctx context.Context, fatal func(error)) (*Lab, error) {
 	if err != nil {
 		return nil, err
 	}
+	release, err := ovs.FromEnvironment()
+	if err != nil {
+		return nil, err
+	}
 	s, err := scenario.New(ctx, fatal)
 	if err != nil {
 		return nil, err
 	}
-	l := &Lab{Scenario: s, Datapath: datapath, sysfs: s.Path("sys")}
+	l := &Lab{Scenario: s, Datapath: datapath, OVS: release, sysfs: s.Path("sys")}
 	if err = os.Mkdir(l.sysfs, 0o700); err == nil {
 		l.Management, err = l.newManagement()
 	}

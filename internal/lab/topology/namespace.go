@@ -9,11 +9,13 @@ import (
 	"os"
 	"runtime"
 	"strings"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"github.com/smallfirst/smallfirst/internal/lab/ovs"
 	"github.com/smallfirst/smallfirst/internal/lab/scenario"
 	"github.com/smallfirst/smallfirst/internal/lab/traffic"
 )
@@ -28,6 +30,8 @@ type Namespace struct {
 
 	lab    *Lab
 	handle netns.NsHandle
+	// installed is a host's Open vSwitch. A test may run commands as it is upgraded.
+	installed atomic.Pointer[ovs.Installation]
 }
 
 // AddNamespace makes a namespace that has only a loopback interface.

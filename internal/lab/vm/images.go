@@ -9,7 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
+	"github.com/smallfirst/smallfirst/internal/lab/cache"
 )
 
 var (
@@ -34,39 +34,16 @@ func (m Machine) images(ctx context.Context) (found images, err error) {
 // and fills it on first use. Its name follows the scripts, so that a change to
 // them never meets a stale cache.
 func unpacked(ctx context.Context, name string) (string, error) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
 	digest := sha256.Sum256([]byte(unpackScript + initScript))
-	dir := filepath.Join(cache, "smallfirst", "vm", fmt.Sprintf("%s-%x", name, digest[:4]))
-	if err := os.MkdirAll(filepath.Dir(dir), 0o755); err != nil {
-		return "", err
-	}
-	lock, err := os.Create(dir + ".lock")
-	if err != nil {
-		return "", err
-	}
-	defer lock.Close()
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
-		return "", err
-	}
-	if _, err := os.Stat(dir); err == nil {
-		return dir, nil
-	}
-
-	partial, err := os.MkdirTemp(filepath.Dir(dir), "partial-")
-	if err != nil {
-		return "", err
-	}
-	defer os.RemoveAll(partial)
-	if err := os.WriteFile(filepath.Join(partial, "init.sh"), []byte(initScript), 0o644); err != nil {
-		return "", err
-	}
-	unpack := exec.CommandContext(ctx, "bash", "-c", unpackScript, "unpack.sh", name)
-	unpack.Dir = partial
-	if output, err := unpack.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("unpacking %s (needs apt, kmod, xz-utils, cpio and busybox-static): %w\n%s", name, err, output)
-	}
-	return dir, os.Rename(partial, dir)
+	return cache.Dir(fmt.Sprintf("vm/%s-%x", name, digest[:4]), func(partial, _ string) error {
+		if err := os.WriteFile(filepath.Join(partial, "init.sh"), []byte(initScript), 0o644); err != nil {
+			return err
+		}
+		unpack := exec.CommandContext(ctx, "bash", "-c", unpackScript, "unpack.sh", name)
+		unpack.Dir = partial
+		if output, err := unpack.CombinedOutput(); err != nil {
+			return fmt.Errorf("unpacking %s (needs apt, kmod, xz-utils, cpio and busybox-static): %w\n%s", name, err, output)
+		}
+		return nil
+	})
 }
