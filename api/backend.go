@@ -2,26 +2,17 @@ package api
 
 import (
 	"context"
-	"errors"
 
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
 // Errors that a Store or a Fleet wraps, and that a *Problem from the Client matches with errors.Is.
 var (
-	ErrNotFound    = errors.New("not found")                // 404
-	ErrConflict    = errors.New("conflict")                 // 409
-	ErrUnavailable = errors.New("the store is unavailable") // 503
+	ErrNotFound    = status.ErrNotFound    // 404
+	ErrConflict    = status.ErrConflict    // 409
+	ErrUnavailable = status.ErrUnavailable // 503
 )
-
-// Change is one write. One of its fields is set.
-type Change struct {
-	Policy         *policy.Policy
-	Override       *policy.Override
-	DeleteOverride string
-	VM             *policy.VM
-	DeleteVM       string
-}
 
 // Store keeps what operators have said, for the handler. A write returns the fleet's new revision
 // once it is on disk. Its callback sees the newest intent, may be called more than once, and stops

@@ -19,7 +19,7 @@ func (h *handler) restoreBackup(r *request) (reply, error) {
 		err = fieldProblemf(http.StatusBadRequest, "format", "is %d, and this release reads backups of format %d", backup.Format, BackupFormat)
 	}
 	if err == nil {
-		err = backup.validate()
+		err = validateBackup(backup)
 	}
 	if err != nil {
 		return reply{}, err
@@ -33,7 +33,7 @@ func (h *handler) restoreBackup(r *request) (reply, error) {
 	return h.written(r, revision, map[string]int{"vms": len(backup.VMs)})
 }
 
-func (b Backup) validate() error {
+func validateBackup(b Backup) error {
 	// Revisions go on from the backup's, and must stay exact as JSON numbers.
 	const maxRevision = 1 << 52
 	if b.Revision < 0 || b.Revision > maxRevision {

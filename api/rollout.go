@@ -2,11 +2,11 @@ package api
 
 import (
 	"context"
-	"encoding/json"
 	"net/http"
 	"strconv"
 	"time"
 
+	"github.com/smallfirst/smallfirst/internal/jsonmerge"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -70,18 +70,9 @@ func (h *handler) written(r *request, revision int64, document any) (reply, erro
 			answer.status = http.StatusAccepted
 		}
 	}
-	fields := map[string]json.RawMessage{}
-	for _, part := range []any{document, receipt} {
-		if part == nil {
-			continue
-		}
-		text, err := json.Marshal(part)
-		if err == nil {
-			err = json.Unmarshal(text, &fields)
-		}
-		if err != nil {
-			return reply{}, err
-		}
+	fields, err := jsonmerge.Fields(document, receipt)
+	if err != nil {
+		return reply{}, err
 	}
 	answer.body = fields
 	return answer, nil

@@ -6,10 +6,12 @@ import (
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // ErrSwitch is wrapped by the error of a switch that cannot be read. Its status is 502.
-var ErrSwitch = errors.New("cannot read switch")
+var ErrSwitch = status.ErrSwitch
 
 const (
 	// deleteWait is how long a DELETE waits for the switch to be restored, unless told otherwise.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/cli"
+	"github.com/smallfirst/smallfirst/internal/jsonmerge"
 	"github.com/smallfirst/smallfirst/internal/strictjson"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -75,7 +76,7 @@ func policySetCommand(c *connection) *cobra.Command {
 
 // fillDefaults gives each cleared field that a policy requires its default value.
 func fillDefaults(changes patch) error {
-	defaults, err := fieldsOf(policy.Default())
+	defaults, err := jsonmerge.Fields(policy.Default())
 	if changes["rate_percent"] != nil {
 		delete(defaults, "rate_bps")
 	}

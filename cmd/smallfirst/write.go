@@ -4,13 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/cli"
+	"github.com/smallfirst/smallfirst/internal/jsonmerge"
 )
 
 // mostNamed bounds the hosts that a table names after a write or in a rollout.
@@ -43,7 +43,7 @@ func (w *writeFlags) options(readAt int64) []api.WriteOption {
 
 // report prints the outcome of a write: as JSON its document, if any, with its receipt laid over it.
 func (w *writeFlags) report(cmd *cobra.Command, c *connection, receipt api.Receipt, document any, fill func(*cli.Table)) error {
-	fields, err := fieldsOf(document, receipt)
+	fields, err := jsonmerge.Fields(document, receipt)
 	if err != nil {
 		return err
 	}
@@ -64,26 +64,9 @@ func (w *writeFlags) report(cmd *cobra.Command, c *connection, receipt api.Recei
 	return err
 }
 
-// fieldsOf merges the JSON fields of documents, later ones winning.
-func fieldsOf(documents ...any) (map[string]json.RawMessage, error) {
-	merged := map[string]json.RawMessage{}
-	for _, document := range documents {
-		var fields map[string]json.RawMessage
-		text, err := json.Marshal(document)
-		if err == nil {
-			err = json.Unmarshal(text, &fields)
-		}
-		if err != nil {
-			return nil, err
-		}
-		maps.Copy(merged, fields)
-	}
-	return merged, nil
-}
-
 // patched returns document with the fields of patch; a nil value clears its field.
 func patched[T any](document T, patch map[string]any) (result T, _ error) {
-	fields, err := fieldsOf(document, patch)
+	fields, err := jsonmerge.Fields(document, patch)
 	if err != nil {
 		return result, err
 	}

@@ -11,7 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // drivers is the one list of drivers. Each lives in the file of its name.
@@ -35,13 +36,13 @@ func Drivers() []string { return slices.Sorted(maps.Keys(drivers())) }
 type driver struct {
 	render func(goal) script
 	// check validates the fields that only this driver understands.
-	check   func(api.SwitchConfig) error
-	connect func(context.Context, api.SwitchConfig, login) (device, error)
+	check   func(spec.SwitchConfig) error
+	connect func(context.Context, spec.SwitchConfig, login) (device, error)
 }
 
 // A goal is what a switch should do. With no ports, it should hold nothing of ours.
 type goal struct {
-	ports []api.SwitchPort
+	ports []spec.SwitchPort
 	tags
 }
 
@@ -50,13 +51,13 @@ type device interface {
 	// survey reads the switch, and works out how to reach the goal. It changes nothing.
 	survey(context.Context, goal, ledger) (survey, error)
 	// counters follows a survey that found nothing to change.
-	counters(context.Context, goal) ([]api.QueueCounter, error)
+	counters(context.Context, goal) ([]status.QueueCounter, error)
 	Close() error
 }
 
 // A survey is the difference between a switch and its goal.
 type survey struct {
-	changes  []api.SwitchChange
+	changes  []status.SwitchChange
 	warnings []string
 	// ledger is what will have been displaced once the changes are made.
 	ledger ledger

@@ -13,9 +13,10 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
-	"google.golang.org/grpc/status"
+	grpcstatus "google.golang.org/grpc/status"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 const maxGNMIReplyBytes = 32 << 20
@@ -27,7 +28,7 @@ type gnmiConn struct {
 	login  login
 }
 
-func dialGNMI(config api.SwitchConfig, l login, origin string) (*gnmiConn, error) {
+func dialGNMI(config spec.SwitchConfig, l login, origin string) (*gnmiConn, error) {
 	transport := credentials.NewTLS(l.tls)
 	if config.Insecure {
 		transport = insecure.NewCredentials()
@@ -59,7 +60,7 @@ func (c *gnmiConn) get(ctx context.Context, kind gnmi.GetRequest_DataType, paths
 	defer cancel()
 	reply, err := gnmi.NewGNMIClient(c).Get(c.authenticated(ctx), request)
 	root := tree{}
-	if status.Code(err) == codes.NotFound {
+	if grpcstatus.Code(err) == codes.NotFound {
 		return root, nil
 	} else if err != nil {
 		return nil, gnmiError("reading "+paths[0].String(), err)
@@ -133,12 +134,12 @@ func decodeValue(typed *gnmi.TypedValue) (any, error) {
 type edit struct {
 	conn    *gnmiConn
 	request gnmi.SetRequest
-	changes []api.SwitchChange
+	changes []status.SwitchChange
 }
 
 func (e *edit) remove(p path) {
 	e.request.Delete = append(e.request.Delete, e.conn.wirePath(p))
-	e.changes = append(e.changes, api.SwitchChange{Action: actionRemove, Target: p.String()})
+	e.changes = append(e.changes, status.SwitchChange{Action: actionRemove, Target: p.String()})
 }
 
 func (e *edit) replace(p path, value any, exists bool) {
@@ -156,7 +157,7 @@ func (e *edit) write(p path, value any, exists bool) *gnmi.Update {
 	if exists {
 		action = actionChange
 	}
-	e.changes = append(e.changes, api.SwitchChange{Action: action, Target: p.String(), Value: string(text)})
+	e.changes = append(e.changes, status.SwitchChange{Action: action, Target: p.String(), Value: string(text)})
 	return &gnmi.Update{Path: e.conn.wirePath(p), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonIetfVal{JsonIetfVal: text}}}
 }
 
@@ -168,7 +169,7 @@ func (e *edit) apply(ctx context.Context) error {
 }
 
 func gnmiError(doing string, err error) error {
-	s := status.Convert(err)
+	s := grpcstatus.Convert(err)
 	if s.Code() == codes.DeadlineExceeded {
 		return fmt.Errorf("%s: the switch did not answer in time", doing)
 	}

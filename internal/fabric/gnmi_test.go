@@ -3,7 +3,7 @@ package fabric
 import (
 	"testing"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 )
 
 func TestRepliesOfEveryShapeGiveOneTree(t *testing.T) {
@@ -32,7 +32,7 @@ func TestRepliesOfEveryShapeGiveOneTree(t *testing.T) {
 func FuzzSwitchReply(f *testing.F) {
 	f.Add([]byte(`{"qos":{"queues":{"queue":[{"name":"smallfirst-x"},7]},"interfaces":{"interface":[{"interface-id":"p1","output":{"scheduler-policy":{"config":{"name":"smallfirst"}}}}]}}}`))
 	f.Add([]byte(`{"PORT":{"p1":{}},"QUEUE":{"p1|5":{"scheduler":"smallfirst"},"p1|6":[]},"SCHEDULER":{"smallfirst":3},"PORT_QOS_MAP":{"p1":null}}`))
-	g := goal{[]api.SwitchPort{{Name: "p1", Trust: true}}, tags{Small: []int{46}}}
+	g := goal{[]spec.SwitchPort{{Name: "p1", Trust: true}}, tags{Small: []int{46}}}
 	f.Fuzz(func(t *testing.T, reply []byte) {
 		value, _ := decodeJSON(reply)
 		root, _ := value.(tree)

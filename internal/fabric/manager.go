@@ -9,7 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -35,7 +36,7 @@ type Fleet interface {
 	// Own runs work whenever this controller owns the key, until ctx ends.
 	Own(ctx context.Context, key string, work func(context.Context))
 	// Rollout says which hosts have confirmed a revision.
-	Rollout(revision int64) api.Rollout
+	Rollout(revision int64) status.Rollout
 }
 
 // Manager keeps the registered switches in step with the policy. Every controller runs one, and any
@@ -103,8 +104,8 @@ func (m *Manager) BeforeApply(ctx context.Context, next *policy.Intent) {
 		return
 	}
 	m.await(ctx, func() bool {
-		return !slices.ContainsFunc(m.describeAll(), func(s api.Switch) bool {
-			return s.State == api.SwitchPending && !s.Deleting && !slices.Contains(s.SmallDSCPs, d.Small)
+		return !slices.ContainsFunc(m.describeAll(), func(s status.Switch) bool {
+			return s.State == status.SwitchPending && !s.Deleting && !slices.Contains(s.SmallDSCPs, d.Small)
 		})
 	})
 }
@@ -144,14 +145,14 @@ func (m *Manager) demand() demand {
 	return demand{}
 }
 
-func (m *Manager) describe(row store.Row[record], d demand) api.Switch {
+func (m *Manager) describe(row store.Row[record], d demand) status.Switch {
 	last, _ := m.reports.Get(row.Name)
 	return describe(row.Name, row.Value, last.Value, d)
 }
 
-func (m *Manager) describeAll() []api.Switch {
+func (m *Manager) describeAll() []status.Switch {
 	rows, d := m.records.All(), m.demand()
-	switches := make([]api.Switch, len(rows))
+	switches := make([]status.Switch, len(rows))
 	for i, row := range rows {
 		switches[i] = m.describe(row, d)
 	}
@@ -159,7 +160,7 @@ func (m *Manager) describeAll() []api.Switch {
 }
 
 // visit connects to a switch for the length of one call. Its error holds no secret.
-func (m *Manager) visit(ctx context.Context, config api.SwitchConfig, use func(context.Context, device) error) error {
+func (m *Manager) visit(ctx context.Context, config spec.SwitchConfig, use func(context.Context, device) error) error {
 	l, err := m.options.Secrets.resolve(config)
 	if err != nil {
 		return err

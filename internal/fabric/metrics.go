@@ -3,7 +3,7 @@ package fabric
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 func switchesMetric() *prometheus.Desc {
@@ -15,7 +15,7 @@ func (m *Manager) Describe(descriptions chan<- *prometheus.Desc) { descriptions 
 
 // Collect implements prometheus.Collector. It asks neither etcd nor any switch.
 func (m *Manager) Collect(metrics chan<- prometheus.Metric) {
-	counts := map[api.SwitchState]int{api.SwitchPending: 0, api.SwitchApplied: 0, api.SwitchDrifted: 0, api.SwitchFailed: 0, api.SwitchManual: 0}
+	counts := map[status.SwitchState]int{status.SwitchPending: 0, status.SwitchApplied: 0, status.SwitchDrifted: 0, status.SwitchFailed: 0, status.SwitchManual: 0}
 	for _, s := range m.describeAll() {
 		counts[s.State]++
 	}

@@ -10,14 +10,15 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
 // A dialect is how one vendor departs from the plain OpenConfig model, after the vendors' own cases
 // in openconfig/featureprofiles.
 type dialect struct {
-	queues api.SwitchQueues
+	queues spec.SwitchQueues
 	// numbered queues need a queue-id.
 	numbered bool
 	// Classifiers bind to subinterface 0 with onUnit, and to an entry named PORT.0 with unitEntry.
@@ -26,18 +27,18 @@ type dialect struct {
 }
 
 func dialects() map[string]dialect {
-	own := api.SwitchQueues{Control: ownName + "-control", Small: ownName + "-small", Large: ownName + "-large"}
+	own := spec.SwitchQueues{Control: ownName + "-control", Small: ownName + "-small", Large: ownName + "-large"}
 	return map[string]dialect{
 		"generic": {queues: own},
-		"arista": {queues: api.SwitchQueues{Control: "NC1", Small: "AF4", Large: "BE1"},
+		"arista": {queues: spec.SwitchQueues{Control: "NC1", Small: "AF4", Large: "BE1"},
 			warning: "an Arista switch takes its queues' names from the CLI; they must match NC1, AF4 and BE1, or those given in queues"},
 		"cisco":   {queues: own, numbered: true, onUnit: true},
-		"juniper": {queues: api.SwitchQueues{Control: "7", Small: "6", Large: "0"}, onUnit: true, unitEntry: true},
+		"juniper": {queues: spec.SwitchQueues{Control: "7", Small: "6", Large: "0"}, onUnit: true, unitEntry: true},
 		"nokia":   {queues: own, numbered: true, onUnit: true},
 	}
 }
 
-func checkOpenConfig(config api.SwitchConfig) error {
+func checkOpenConfig(config spec.SwitchConfig) error {
 	d, known := dialects()[cmp.Or(config.Vendor, "generic")]
 	if !known {
 		return fieldErrorf("vendor", "must be one of %s, not %.40q", strings.Join(slices.Sorted(maps.Keys(dialects())), ", "), config.Vendor)
@@ -58,12 +59,12 @@ func checkOpenConfig(config api.SwitchConfig) error {
 type openConfigDevice struct {
 	*gnmiConn
 	dialect
-	given api.SwitchQueues
+	given spec.SwitchQueues
 	// chosen are the queues of the latest survey.
 	chosen ocQueues
 }
 
-func connectOpenConfig(_ context.Context, config api.SwitchConfig, l login) (device, error) {
+func connectOpenConfig(_ context.Context, config spec.SwitchConfig, l login) (device, error) {
 	conn, err := dialGNMI(config, l, "openconfig")
 	if err != nil {
 		return nil, err
@@ -106,7 +107,7 @@ func (d *openConfigDevice) plan(root tree, g goal, created ledger) (_ survey, er
 }
 
 // bind gives a port our scheduler policy and classifiers.
-func (d *openConfigDevice) bind(e *ocEdit, port api.SwitchPort) error {
+func (d *openConfigDevice) bind(e *ocEdit, port spec.SwitchPort) error {
 	physical, unit := tree{"interface": port.Name}, tree{"interface": port.Name, "subinterface": 0}
 	output := qosPath().entry("interfaces", "interface", "interface-id", port.Name)
 	input, outputRef, inputRef := output, physical, physical
@@ -135,17 +136,17 @@ func (d *openConfigDevice) bind(e *ocEdit, port api.SwitchPort) error {
 	return nil
 }
 
-func (d *openConfigDevice) counters(ctx context.Context, g goal) ([]api.QueueCounter, error) {
+func (d *openConfigDevice) counters(ctx context.Context, g goal) ([]status.QueueCounter, error) {
 	root, err := d.get(ctx, gnmi.GetRequest_STATE, qosPath().to("interfaces"))
 	if err != nil {
 		return nil, err
 	}
-	var counters []api.QueueCounter
+	var counters []status.QueueCounter
 	for _, port := range g.ports {
 		output := root.at(qosPath().entry("interfaces", "interface", "interface-id", port.Name).to("output"))
 		read := func(class policy.Class, q ocQueue) {
 			if state := output.at(path{}.entry("queues", "queue", "name", q.name)).child("state"); state["transmit-pkts"] != nil {
-				counters = append(counters, api.QueueCounter{Port: port.Name, Class: class,
+				counters = append(counters, status.QueueCounter{Port: port.Name, Class: class,
 					Packets: state.count("transmit-pkts"), Bytes: state.count("transmit-octets"), Dropped: state.count("dropped-pkts")})
 			}
 		}

@@ -12,8 +12,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/queues"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/ofctl"
 	"github.com/smallfirst/smallfirst/ovsdb"
 	"github.com/smallfirst/smallfirst/policy"
@@ -26,7 +27,7 @@ const (
 	minLinkRate, maxLinkRate = policy.Mbit, 10_000 * policy.Gbit
 )
 
-func checkOVSDB(config api.SwitchConfig) error {
+func checkOVSDB(config spec.SwitchConfig) error {
 	fields := []string{"link_rate_bps"}
 	switch scheme, rest, _ := strings.Cut(config.Address, ":"); {
 	case scheme == "unix" && filepath.IsAbs(rest) && policy.ValidateName("", rest) == nil:
@@ -56,7 +57,7 @@ func checkOVSDB(config api.SwitchConfig) error {
 // ovsDevice is an Open vSwitch that acts as a switch: it queues by tag, and meters nothing. All its
 // rows and flows bear our mark, so its ledger lists only the bridges that have flows of ours.
 type ovsDevice struct {
-	config api.SwitchConfig
+	config spec.SwitchConfig
 	login  login
 	// scheme is unix, tcp or ssl. endpoint is the socket's path, or the IP address that answered.
 	scheme, endpoint string
@@ -64,7 +65,7 @@ type ovsDevice struct {
 	bridges          map[string]*ofctl.Conn
 }
 
-func connectOVSDB(ctx context.Context, config api.SwitchConfig, l login) (device, error) {
+func connectOVSDB(ctx context.Context, config spec.SwitchConfig, l login) (device, error) {
 	d := &ovsDevice{config: config, login: l, bridges: map[string]*ofctl.Conn{}}
 	d.scheme, d.endpoint, _ = strings.Cut(config.Address, ":")
 	if host, _, err := net.SplitHostPort(d.endpoint); err == nil {
@@ -104,7 +105,7 @@ func (d *ovsDevice) Close() error {
 
 // An ovsPort is a port of the goal, found in the database.
 type ovsPort struct {
-	api.SwitchPort
+	spec.SwitchPort
 	id, bridge ovsdb.UUID
 	// numbers are its OpenFlow ports: several for a bond, and none while its device is missing.
 	numbers []uint32
@@ -157,7 +158,7 @@ type ovsRound struct {
 }
 
 func (r *ovsRound) note(action, target, value string) {
-	r.changes = append(r.changes, api.SwitchChange{Action: action, Target: target, Value: value})
+	r.changes = append(r.changes, status.SwitchChange{Action: action, Target: target, Value: value})
 }
 
 func (d *ovsDevice) survey(ctx context.Context, g goal, marked ledger) (survey, error) {
@@ -256,7 +257,7 @@ func (d *ovsDevice) awaitSwitch(ctx context.Context) error {
 	return nil
 }
 
-func (d *ovsDevice) counters(ctx context.Context, g goal) ([]api.QueueCounter, error) {
+func (d *ovsDevice) counters(ctx context.Context, g goal) ([]status.QueueCounter, error) {
 	db := d.db.Snapshot()
 	ports, err := d.findPorts(db, g)
 	if err != nil {
@@ -268,10 +269,10 @@ func (d *ovsDevice) counters(ctx context.Context, g goal) ([]api.QueueCounter, e
 			return nil, err
 		}
 	}
-	var counters []api.QueueCounter
+	var counters []status.QueueCounter
 	for _, port := range ports {
 		add := func(class policy.Class, queue uint32) {
-			sum := api.QueueCounter{Port: port.Name, Class: class}
+			sum := status.QueueCounter{Port: port.Name, Class: class}
 			for _, s := range stats[db.Bridges[port.bridge].Name] {
 				if s.Queue == queue && slices.Contains(port.numbers, s.Port) {
 					sum.Packets, sum.Bytes, sum.Dropped = sum.Packets+s.Packets, sum.Bytes+s.Bytes, sum.Dropped+s.Dropped

@@ -5,7 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -15,9 +16,9 @@ const recordFormat = 1
 // A record is a registered switch, as stored and backed up. The ledger shares its row, so that a
 // switch is never changed on behalf of a registration that has since been replaced or deleted.
 type record struct {
-	Format   int              `json:"format"`
-	Revision int64            `json:"revision"`
-	Config   api.SwitchConfig `json:"config"`
+	Format   int               `json:"format"`
+	Revision int64             `json:"revision"`
+	Config   spec.SwitchConfig `json:"config"`
 	// Stamp is new with each write by an operator, even across a deletion.
 	Stamp    string `json:"stamp"`
 	Deleting bool   `json:"deleting,omitempty"`
@@ -60,23 +61,23 @@ type report struct {
 	Stamp  string `json:"stamp"`
 	Demand demand `json:"demand"`
 	// Reached is set once the switch has matched them, whatever has happened since.
-	Reached bool             `json:"reached,omitempty"`
-	Status  api.SwitchStatus `json:"status"`
+	Reached bool                `json:"reached,omitempty"`
+	Status  status.SwitchStatus `json:"status"`
 }
 
 // describe returns a switch as the API shows it. A report on an earlier state of things is pending.
-func describe(name string, r record, last report, d demand) api.Switch {
-	status := last.Status
+func describe(name string, r record, last report, d demand) status.Switch {
+	seen := last.Status
 	switch {
 	case r.manual():
-		status = api.SwitchStatus{State: api.SwitchManual, SmallDSCPs: []int{r.SmallDSCP}}
+		seen = status.SwitchStatus{State: status.SwitchManual, SmallDSCPs: []int{r.SmallDSCP}}
 		if r.SmallDSCP != d.Small {
-			status.Warnings = []string{fmt.Sprintf(
+			seen.Warnings = []string{fmt.Sprintf(
 				"the small DSCP has changed from %d to %d; enter the switch's new plan, then register it again to say so", r.SmallDSCP, d.Small)}
 		}
 	case last.Stamp != r.Stamp || last.Demand != d:
-		status.State = api.SwitchPending
+		seen.State = status.SwitchPending
 	}
-	status.Deleting = r.Deleting
-	return api.Switch{Name: name, Revision: r.Revision, SwitchConfig: r.Config, SwitchStatus: status}
+	seen.Deleting = r.Deleting
+	return status.Switch{Name: name, Revision: r.Revision, SwitchConfig: r.Config, SwitchStatus: seen}
 }

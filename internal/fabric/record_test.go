@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -31,22 +31,22 @@ func TestFormat1StillRestoresASwitch(t *testing.T) {
 
 type fakeFleet struct {
 	Fleet
-	rollout api.Rollout
+	rollout status.Rollout
 }
 
-func (f fakeFleet) Rollout(int64) api.Rollout { return f.rollout }
+func (f fakeFleet) Rollout(int64) status.Rollout { return f.rollout }
 
 func TestOldDSCPStaysSmallWhileAHostMaySendIt(t *testing.T) {
 	p := policy.Default()
 	p.SmallDSCP, p.LargeDSCP = 34, 40
 	intent := policy.NewIntent(2, p, nil, nil)
 	for _, test := range []struct {
-		rollout api.Rollout
+		rollout status.Rollout
 		want    []int
 	}{
-		{api.Rollout{}, []int{40, 46}},
-		{api.Rollout{Complete: true, Offline: 1}, []int{46}},
-		{api.Rollout{Complete: true}, nil},
+		{status.Rollout{}, []int{40, 46}},
+		{status.Rollout{Complete: true, Offline: 1}, []int{46}},
+		{status.Rollout{Complete: true}, nil},
 	} {
 		w := worker{fleet: fakeFleet{rollout: test.rollout}}
 		if got := w.stillSent(intent, []int{34, 40, 46}); !slices.Equal(got, test.want) {

@@ -8,7 +8,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -16,39 +17,39 @@ import (
 const maxSwitches = 1000
 
 // Switches implements api.Switches.
-func (m *Manager) Switches(ctx context.Context) []api.Switch {
+func (m *Manager) Switches(ctx context.Context) []status.Switch {
 	_ = m.store.Sync(ctx) // while the store is down, what was last seen is the best answer
 	return m.describeAll()
 }
 
 // Switch implements api.Switches.
-func (m *Manager) Switch(ctx context.Context, name string) (api.Switch, error) {
+func (m *Manager) Switch(ctx context.Context, name string) (status.Switch, error) {
 	_ = m.store.Sync(ctx) // as in Switches
 	return m.lookup(name)
 }
 
-func (m *Manager) lookup(name string) (api.Switch, error) {
+func (m *Manager) lookup(name string) (status.Switch, error) {
 	row, found := m.records.Get(name)
 	if !found {
-		return api.Switch{}, notFound(name)
+		return status.Switch{}, notFound(name)
 	}
 	return m.describe(row, m.demand()), nil
 }
 
 func notFound(name string) error {
-	return fmt.Errorf("%w: there is no switch %.100q", api.ErrNotFound, name)
+	return fmt.Errorf("%w: there is no switch %.100q", status.ErrNotFound, name)
 }
 
 // AwaitSwitch implements api.Switches.
-func (m *Manager) AwaitSwitch(ctx context.Context, name string) (s api.Switch, err error) {
+func (m *Manager) AwaitSwitch(ctx context.Context, name string) (s status.Switch, err error) {
 	m.await(ctx, func() bool {
 		s, err = m.lookup(name)
-		return err != nil || s.State != api.SwitchPending
+		return err != nil || s.State != status.SwitchPending
 	})
 	return s, err
 }
 
-func (m *Manager) check(name string, config api.SwitchConfig) error {
+func (m *Manager) check(name string, config spec.SwitchConfig) error {
 	return cmp.Or(policy.ValidateName("name", name), m.options.Secrets.check(config.Credentials), validate(config))
 }
 
@@ -65,7 +66,7 @@ func (m *Manager) rewrite(ctx context.Context, name string, write func(row store
 }
 
 // PutSwitch implements api.Switches.
-func (m *Manager) PutSwitch(ctx context.Context, name string, config api.SwitchConfig, precondition func(revision int64) error) error {
+func (m *Manager) PutSwitch(ctx context.Context, name string, config spec.SwitchConfig, precondition func(revision int64) error) error {
 	if err := m.check(name, config); err != nil {
 		return err
 	}
@@ -86,20 +87,20 @@ func (m *Manager) PutSwitch(ctx context.Context, name string, config api.SwitchC
 }
 
 // admit refuses a registration that would strand what we added to a device, or fight another over it.
-func (m *Manager) admit(name string, config api.SwitchConfig, old record) error {
+func (m *Manager) admit(name string, config spec.SwitchConfig, old record) error {
 	if old.Format > recordFormat {
-		return fmt.Errorf("%w: %w", api.ErrConflict, old.check(name))
+		return fmt.Errorf("%w: %w", status.ErrConflict, old.check(name))
 	}
 	if old.Touched && old.Config.Driver != config.Driver {
-		return fmt.Errorf("%w: the %s driver has configured switch %s; delete the switch first, to restore it", api.ErrConflict, old.Config.Driver, name)
+		return fmt.Errorf("%w: the %s driver has configured switch %s; delete the switch first, to restore it", status.ErrConflict, old.Config.Driver, name)
 	}
 	rows := m.records.All()
 	if old.Revision == 0 && len(rows) >= maxSwitches {
-		return fmt.Errorf("%w: there are %d switches already, which is the limit", api.ErrConflict, maxSwitches)
+		return fmt.Errorf("%w: there are %d switches already, which is the limit", status.ErrConflict, maxSwitches)
 	}
 	for _, row := range rows {
 		if row.Name != name && !row.Value.manual() && drivers()[config.Driver].render == nil && row.Value.Config.Address == config.Address {
-			return fmt.Errorf("%w: switch %s already has the address %s; list all its ports there", api.ErrConflict, row.Name, config.Address)
+			return fmt.Errorf("%w: switch %s already has the address %s; list all its ports there", status.ErrConflict, row.Name, config.Address)
 		}
 	}
 	return nil
@@ -119,7 +120,7 @@ func (m *Manager) DeleteSwitch(ctx context.Context, name string, force bool, pre
 			return m.forget(ctx, row)
 		}
 		if err := r.check(name); err != nil {
-			return fmt.Errorf("%w: %w", api.ErrConflict, err)
+			return fmt.Errorf("%w: %w", status.ErrConflict, err)
 		}
 		r.Revision, r.Stamp, r.Deleting = r.Revision+1, rand.Text(), true
 		return m.records.PutIf(ctx, name, r, row.Version)
@@ -136,23 +137,23 @@ func (m *Manager) forget(ctx context.Context, row store.Row[record]) error {
 }
 
 // PlanSwitch implements api.Switches.
-func (m *Manager) PlanSwitch(ctx context.Context, name string, proposed *api.SwitchConfig) (api.SwitchPlan, error) {
+func (m *Manager) PlanSwitch(ctx context.Context, name string, proposed *spec.SwitchConfig) (status.SwitchPlan, error) {
 	if err := m.store.Sync(ctx); err != nil {
-		return api.SwitchPlan{}, err
+		return status.SwitchPlan{}, err
 	}
 	row, found := m.records.Get(name)
 	r := row.Value
 	switch {
 	case proposed != nil:
 		if err := cmp.Or(m.check(name, *proposed), m.admit(name, *proposed, r)); err != nil {
-			return api.SwitchPlan{}, err
+			return status.SwitchPlan{}, err
 		}
 		r.Config, r.Deleting = *proposed, false
 	case !found:
-		return api.SwitchPlan{}, notFound(name)
+		return status.SwitchPlan{}, notFound(name)
 	default:
 		if err := r.check(name); err != nil {
-			return api.SwitchPlan{}, fmt.Errorf("%w: %w", api.ErrConflict, err)
+			return status.SwitchPlan{}, fmt.Errorf("%w: %w", status.ErrConflict, err)
 		}
 	}
 	d := m.demand()
@@ -168,9 +169,9 @@ func (m *Manager) PlanSwitch(ctx context.Context, name string, proposed *api.Swi
 		return err
 	})
 	if errors.As(err, new(conflictError)) {
-		return api.SwitchPlan{}, fmt.Errorf("%w: switch %s: %s", api.ErrConflict, name, summary(err))
+		return status.SwitchPlan{}, fmt.Errorf("%w: switch %s: %s", status.ErrConflict, name, summary(err))
 	} else if err != nil {
-		return api.SwitchPlan{}, fmt.Errorf("%w %s: %s", api.ErrSwitch, name, summary(err))
+		return status.SwitchPlan{}, fmt.Errorf("%w %s: %s", status.ErrSwitch, name, summary(err))
 	}
-	return api.SwitchPlan{Changes: append([]api.SwitchChange{}, s.changes...), Warnings: slices.Concat(warningsOf(g, d), s.warnings)}, nil
+	return status.SwitchPlan{Changes: append([]status.SwitchChange{}, s.changes...), Warnings: slices.Concat(warningsOf(g, d), s.warnings)}, nil
 }

@@ -11,7 +11,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -27,10 +28,10 @@ func examplePorts() map[string][2]string {
 	}
 }
 
-func mustRender(t *testing.T, driver string, small, large int) api.SwitchPlan {
+func mustRender(t *testing.T, driver string, small, large int) status.SwitchPlan {
 	t.Helper()
 	ports := examplePorts()[driver]
-	plan, err := Render(api.SwitchConfig{Driver: driver, Ports: []api.SwitchPort{{Name: ports[0], Trust: true}, {Name: ports[1]}}}, small, large)
+	plan, err := Render(spec.SwitchConfig{Driver: driver, Ports: []spec.SwitchPort{{Name: ports[0], Trust: true}, {Name: ports[1]}}}, small, large)
 	if err != nil {
 		t.Fatalf("%s: %v", driver, err)
 	}
@@ -94,7 +95,7 @@ func TestWarnings(t *testing.T) {
 }
 
 func TestBadSwitchesNameTheField(t *testing.T) {
-	type config = api.SwitchConfig
+	type config = spec.SwitchConfig
 	tests := []struct {
 		field, driver, address string
 		spoil                  func(*config)
@@ -110,7 +111,7 @@ func TestBadSwitchesNameTheField(t *testing.T) {
 		{"ports[0].name", "sonic", "tor:80", func(c *config) { c.Ports[0].Name = "Eth1/1" }},
 		{"vendor", "openconfig", "tor:80", func(c *config) { c.Vendor = "acme" }},
 		{"vendor", "sonic", "tor:80", func(c *config) { c.Vendor = "arista" }},
-		{"queues", "openconfig", "tor:80", func(c *config) { c.Queues = api.SwitchQueues{Small: "a", Large: "a"} }},
+		{"queues", "openconfig", "tor:80", func(c *config) { c.Queues = spec.SwitchQueues{Small: "a", Large: "a"} }},
 		{"credentials.username", "sonic", "tor:80", func(c *config) { c.Credentials.Password = "env:X" }},
 		{"credentials.cert_ref", "sonic", "tor:80", func(c *config) { c.Credentials.Key = "env:X" }},
 		{"credentials.ca_ref", "sonic", "tor:80", func(c *config) { c.Credentials.CA, c.Insecure = "env:X", true }},
@@ -124,7 +125,7 @@ func TestBadSwitchesNameTheField(t *testing.T) {
 		tests = append(tests, bad)
 	}
 	for _, test := range tests {
-		c := config{Driver: test.driver, Address: test.address, Ports: []api.SwitchPort{{Name: "p1", Trust: true}}}
+		c := config{Driver: test.driver, Address: test.address, Ports: []spec.SwitchPort{{Name: "p1", Trust: true}}}
 		if test.spoil != nil {
 			test.spoil(&c)
 		}
@@ -143,7 +144,7 @@ func FuzzPortName(f *testing.F) {
 	f.Fuzz(func(t *testing.T, name string) {
 		for driver := range examplePorts() {
 			words := func(name string) int {
-				plan, err := Render(api.SwitchConfig{Driver: driver, Ports: []api.SwitchPort{{Name: name, Trust: true}}}, 46, 0)
+				plan, err := Render(spec.SwitchConfig{Driver: driver, Ports: []spec.SwitchPort{{Name: name, Trust: true}}}, 46, 0)
 				if err != nil {
 					return 0
 				}

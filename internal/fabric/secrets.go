@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 	"github.com/smallfirst/smallfirst/internal/textfile"
 )
 
@@ -32,7 +32,7 @@ type login struct {
 
 // check refuses a reference to a place that is not allowed. Its errors never repeat a reference,
 // which may be a secret that was entered by mistake.
-func (s Secrets) check(c api.SwitchCredentials) error {
+func (s Secrets) check(c spec.SwitchCredentials) error {
 	for _, ref := range [][2]string{{"password_ref", c.Password}, {"ca_ref", c.CA}, {"cert_ref", c.Cert}, {"key_ref", c.Key}} {
 		if ref[1] == "" {
 			continue
@@ -99,7 +99,7 @@ func (s Secrets) fetch(ref string) ([]byte, error) {
 }
 
 // resolve reads a switch's secrets afresh, so that a rotated one is used without a restart.
-func (s Secrets) resolve(config api.SwitchConfig) (login, error) {
+func (s Secrets) resolve(config spec.SwitchConfig) (login, error) {
 	c := config.Credentials
 	password, passwordErr := s.read("password_ref", c.Password)
 	ca, caErr := s.read("ca_ref", c.CA)

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 )
 
 func TestSecretsComeOnlyFromAllowedPlaces(t *testing.T) {
@@ -30,14 +30,14 @@ func TestSecretsComeOnlyFromAllowedPlaces(t *testing.T) {
 	t.Setenv("OTHER", "hunter2")
 	allowed := Secrets{Dir: dir, EnvPrefix: "SWITCH_"}
 	resolve := func(s Secrets, ref string) (login, error) {
-		return s.resolve(api.SwitchConfig{Credentials: api.SwitchCredentials{Password: ref}})
+		return s.resolve(spec.SwitchConfig{Credentials: spec.SwitchCredentials{Password: ref}})
 	}
 
 	for _, ref := range []string{"file:plain", "file:utf16", "file:near", "file:" + dir + "/plain", "env:SWITCH_TOR"} {
 		if l, err := resolve(allowed, ref); err != nil || l.password != "a b" {
 			t.Errorf("%s gives %q, %v", ref, l.password, err)
 		}
-		if err := (Secrets{}).check(api.SwitchCredentials{Password: ref}); err == nil || !strings.Contains(err.Error(), "--switch-secrets-") {
+		if err := (Secrets{}).check(spec.SwitchCredentials{Password: ref}); err == nil || !strings.Contains(err.Error(), "--switch-secrets-") {
 			t.Errorf("with no place allowed, %s gives %v", ref, err)
 		}
 	}

@@ -11,7 +11,8 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -21,7 +22,7 @@ const (
 	sonicStockSmallDSCP                = 46
 )
 
-func checkSONiC(config api.SwitchConfig) error {
+func checkSONiC(config spec.SwitchConfig) error {
 	for i, port := range config.Ports {
 		// The switch turns a path into a JSON pointer without escaping it.
 		if strings.Contains(port.Name, "/") {
@@ -37,7 +38,7 @@ type sonicDevice struct {
 	largeQueues []string
 }
 
-func connectSONiC(_ context.Context, config api.SwitchConfig, l login) (device, error) {
+func connectSONiC(_ context.Context, config spec.SwitchConfig, l login) (device, error) {
 	conn, err := dialGNMI(config, l, "sonic-db")
 	if err != nil {
 		return nil, err
@@ -126,7 +127,7 @@ func (e *sonicEdit) schedule(port string) error {
 }
 
 // classify gives a port a copy of its DSCP map with our changes, since other ports share the original.
-func (e *sonicEdit) classify(port api.SwitchPort, t tags) error {
+func (e *sonicEdit) classify(port spec.SwitchPort, t tags) error {
 	own := e.base.row("PORT_QOS_MAP", port.Name)
 	name := cmp.Or(own.text("dscp_to_tc_map"), e.base.row("PORT_QOS_MAP", "global").text("dscp_to_tc_map"))
 	original := e.base.row("DSCP_TO_TC_MAP", name)
@@ -193,14 +194,14 @@ func (e *sonicEdit) mapQueues(port string, largeClass int) error {
 	return nil
 }
 
-func (d *sonicDevice) counters(ctx context.Context, g goal) ([]api.QueueCounter, error) {
+func (d *sonicDevice) counters(ctx context.Context, g goal) ([]status.QueueCounter, error) {
 	db := path{}.to("COUNTERS_DB", "localhost")
 	root, err := d.get(ctx, gnmi.GetRequest_ALL, db.to("COUNTERS_QUEUE_NAME_MAP"))
 	if err != nil {
 		return nil, err
 	}
 	ids := root.at(db.to("COUNTERS_QUEUE_NAME_MAP"))
-	var counters []api.QueueCounter
+	var counters []status.QueueCounter
 	// rows maps each queue's row to the counter that it adds to.
 	rows := map[string]int{}
 	for _, port := range g.ports {
@@ -215,7 +216,7 @@ func (d *sonicDevice) counters(ctx context.Context, g goal) ([]api.QueueCounter,
 				}
 			}
 			if len(rows) > found {
-				counters = append(counters, api.QueueCounter{Port: port.Name, Class: class})
+				counters = append(counters, status.QueueCounter{Port: port.Name, Class: class})
 			}
 		}
 	}

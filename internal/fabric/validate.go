@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -28,7 +28,7 @@ func fieldErrorf(field, format string, args ...any) error {
 }
 
 // validate returns a *policy.FieldError for the first field that is wrong.
-func validate(config api.SwitchConfig) error {
+func validate(config spec.SwitchConfig) error {
 	d, known := drivers()[config.Driver]
 	if !known {
 		return fieldErrorf("driver", "must be one of %s, not %.40q", strings.Join(Drivers(), ", "), config.Driver)
@@ -48,7 +48,7 @@ func validate(config api.SwitchConfig) error {
 	return onlyUses(config)
 }
 
-func validatePorts(ports []api.SwitchPort) error {
+func validatePorts(ports []spec.SwitchPort) error {
 	if len(ports) == 0 || len(ports) > maxPorts {
 		return fieldErrorf("ports", "must list from 1 to %d ports, not %d", maxPorts, len(ports))
 	}
@@ -62,7 +62,7 @@ func validatePorts(ports []api.SwitchPort) error {
 		}
 		seen[port.Name] = true
 	}
-	if !slices.ContainsFunc(ports, func(p api.SwitchPort) bool { return p.Trust }) {
+	if !slices.ContainsFunc(ports, func(p spec.SwitchPort) bool { return p.Trust }) {
 		return fieldErrorf("ports", "must trust at least one port, or no packet could be small")
 	}
 	return nil
@@ -76,9 +76,9 @@ func validatePlainName(field, name string) error {
 }
 
 // onlyUses refuses every optional field that is set but not listed, since it would be ignored.
-func onlyUses(config api.SwitchConfig, fields ...string) error {
+func onlyUses(config spec.SwitchConfig, fields ...string) error {
 	login := config.Credentials
-	portRate := slices.ContainsFunc(config.Ports, func(p api.SwitchPort) bool { return p.LinkRate != 0 })
+	portRate := slices.ContainsFunc(config.Ports, func(p spec.SwitchPort) bool { return p.LinkRate != 0 })
 	for _, field := range []struct {
 		name string
 		set  bool
@@ -92,7 +92,7 @@ func onlyUses(config api.SwitchConfig, fields ...string) error {
 		{"skip_verify", config.SkipVerify},
 		{"server_name", config.ServerName != ""},
 		{"vendor", config.Vendor != ""},
-		{"queues", config.Queues != api.SwitchQueues{}},
+		{"queues", config.Queues != spec.SwitchQueues{}},
 		{"link_rate_bps", config.LinkRate != 0 || portRate},
 		{"openflow_port", config.OpenFlowPort != 0},
 	} {
@@ -108,7 +108,7 @@ func tlsFields() []string {
 	return []string{"credentials.ca_ref", "credentials.cert_ref", "credentials.key_ref", "skip_verify", "server_name"}
 }
 
-func validateTLS(config api.SwitchConfig) error {
+func validateTLS(config spec.SwitchConfig) error {
 	switch login := config.Credentials; {
 	case (login.Cert == "") != (login.Key == ""):
 		return fieldErrorf("credentials.cert_ref", "and key_ref must be given together")
@@ -121,7 +121,7 @@ func validateTLS(config api.SwitchConfig) error {
 }
 
 // checkGNMI validates a switch that speaks gNMI, and whose driver also uses the given fields.
-func checkGNMI(config api.SwitchConfig, fields ...string) error {
+func checkGNMI(config spec.SwitchConfig, fields ...string) error {
 	fields = append(fields, "credentials.username", "credentials.password_ref", "insecure")
 	if !config.Insecure {
 		fields = append(fields, tlsFields()...)

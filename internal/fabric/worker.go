@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -143,10 +143,10 @@ func (w *worker) pass(ctx context.Context, row store.Row[record], last report, g
 	p := &pass{worker: w, row: row, goal: g, report: report{Format: recordFormat, Stamp: row.Value.Stamp, Demand: d, Status: last.Status}}
 	ctx, cancel := p.untilReplaced(ctx)
 	defer cancel()
-	status := &p.report.Status
-	p.wasRight = last.Stamp == row.Value.Stamp && last.Demand == d && last.Reached && (g.ports == nil || slices.Equal(status.SmallDSCPs, g.Small))
+	seen := &p.report.Status
+	p.wasRight = last.Stamp == row.Value.Stamp && last.Demand == d && last.Reached && (g.ports == nil || slices.Equal(seen.SmallDSCPs, g.Small))
 	p.report.Reached = p.wasRight
-	status.State, status.Warnings, status.Counters = api.SwitchFailed, warningsOf(g, d), nil
+	seen.State, seen.Warnings, seen.Counters = status.SwitchFailed, warningsOf(g, d), nil
 
 	err := row.Value.check(w.name)
 	if err == nil {
@@ -163,25 +163,25 @@ func (w *worker) pass(ctx context.Context, row store.Row[record], last report, g
 	if ctx.Err() != nil || errors.Is(err, store.ErrChanged) {
 		return false
 	}
-	status.Error = ""
+	seen.Error = ""
 	if err != nil {
-		status.Error = summary(err)
+		seen.Error = summary(err)
 	}
-	if err != nil && status.Error != last.Status.Error {
-		w.log.Warn("switch is not as it should be", "state", status.State, "error", status.Error)
-	} else if err == nil && (!p.wasRight || last.Status.State != status.State) {
-		w.log.Info("switch applied", "small_dscps", status.SmallDSCPs)
+	if err != nil && seen.Error != last.Status.Error {
+		w.log.Warn("switch is not as it should be", "state", seen.State, "error", seen.Error)
+	} else if err == nil && (!p.wasRight || last.Status.State != seen.State) {
+		w.log.Info("switch applied", "small_dscps", seen.SmallDSCPs)
 	}
 	return p.publish(ctx) == nil && err == nil
 }
 
 // converge reads the switch, notes what it will displace, changes it, and reads it back.
 func (p *pass) converge(ctx context.Context, dev device) error {
-	status := &p.report.Status
+	seen := &p.report.Status
 	s, err := dev.survey(ctx, p.goal, p.row.Value.Ledger)
 	drifted := p.wasRight && (len(s.changes) > 0 || errors.As(err, new(conflictError)))
 	if drifted {
-		status.State, status.LastDrift = api.SwitchDrifted, time.Now().UTC()
+		seen.State, seen.LastDrift = status.SwitchDrifted, time.Now().UTC()
 	}
 	if err != nil {
 		return err
@@ -206,7 +206,7 @@ func (p *pass) converge(ctx context.Context, dev device) error {
 			return fmt.Errorf("the switch accepted the change, but does not show it: %s still differs", s.changes[0].Target)
 		}
 		if drifted {
-			status.Repairs++
+			seen.Repairs++
 			p.log.Warn("switch had drifted, and was repaired", "first_difference", first.Target)
 		}
 	}
@@ -215,12 +215,12 @@ func (p *pass) converge(ctx context.Context, dev device) error {
 	}
 
 	p.report.Reached = true
-	status.State, status.SmallDSCPs = api.SwitchApplied, nil
-	status.Warnings = append(status.Warnings, s.warnings...)
+	seen.State, seen.SmallDSCPs = status.SwitchApplied, nil
+	seen.Warnings = append(seen.Warnings, s.warnings...)
 	if p.goal.ports != nil {
-		status.SmallDSCPs = p.goal.Small
+		seen.SmallDSCPs = p.goal.Small
 		// Counters are a courtesy, which many switches do not offer.
-		status.Counters, _ = dev.counters(ctx, p.goal)
+		seen.Counters, _ = dev.counters(ctx, p.goal)
 	}
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 )
 
@@ -31,16 +31,16 @@ const (
 type question struct {
 	To []string `json:"to"`
 	// Lease is the asker's. It clears the question and its answers away if the asker dies.
-	Lease   clientv3.LeaseID `json:"lease"`
-	Hosts   []string         `json:"hosts,omitempty"`
-	Pairs   *api.PairQuery   `json:"pairs,omitempty"`
-	Summary bool             `json:"summary,omitempty"`
+	Lease   clientv3.LeaseID  `json:"lease"`
+	Hosts   []string          `json:"hosts,omitempty"`
+	Pairs   *status.PairQuery `json:"pairs,omitempty"`
+	Summary bool              `json:"summary,omitempty"`
 }
 
 type answer struct {
-	Hosts   []api.Host  `json:"hosts,omitempty"`
-	Pairs   []api.Pair  `json:"pairs,omitempty"`
-	Summary api.Summary `json:"summary,omitzero"`
+	Hosts   []status.Host  `json:"hosts,omitempty"`
+	Pairs   []status.Pair  `json:"pairs,omitempty"`
+	Summary status.Summary `json:"summary,omitzero"`
 	// More says that the list goes on after its last item.
 	More bool `json:"more,omitempty"`
 }

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/fleet/fleettest"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -42,17 +42,17 @@ func TestAnyControllerPagesThroughAllPairs(t *testing.T) {
 	a, b := twoControllers(t)
 	var want []string
 	for h, owner := range []*fleettest.FakeController{a, b, b, a} {
-		var pairs []api.Pair
+		var pairs []status.Pair
 		for p := range 5 {
-			pairs = append(pairs, api.Pair{Source: "vm", Destination: fmt.Sprint(p), Class: policy.Small, Bytes: uint64(10*p + h)})
+			pairs = append(pairs, status.Pair{Source: "vm", Destination: fmt.Sprint(p), Class: policy.Small, Bytes: uint64(10*p + h)})
 			want = append(want, fmt.Sprint("h", h, ">", p))
 		}
 		slices.Reverse(pairs)
-		owner.Own(fmt.Sprint("h", h), api.BridgeTagging, pairs...)
+		owner.Own(fmt.Sprint("h", h), status.BridgeTagging, pairs...)
 	}
 	awaitStates(t, a, "h0:confirmed h1:confirmed h2:confirmed h3:confirmed")
 
-	list := func(query api.PairQuery) (names []string) {
+	list := func(query status.PairQuery) (names []string) {
 		for {
 			page, err := a.Node.Pairs(t.Context(), query)
 			if err != nil || page.Warnings != nil || len(page.Items) > query.Limit {
@@ -66,7 +66,7 @@ func TestAnyControllerPagesThroughAllPairs(t *testing.T) {
 			}
 		}
 	}
-	for query, want := range map[api.PairQuery][]string{
+	for query, want := range map[status.PairQuery][]string{
 		{Limit: 3}:                      want,
 		{Limit: 20}:                     want,
 		{Limit: 2, Host: "h1"}:          want[5:10],
@@ -88,18 +88,18 @@ func TestAnyControllerPagesThroughAllPairs(t *testing.T) {
 
 func TestAnAnswerTooLargeForEtcdShortensThePage(t *testing.T) {
 	a, b := twoControllers(t)
-	pairs := make([]api.Pair, 40)
+	pairs := make([]status.Pair, 40)
 	for i := range pairs {
 		var incompressible strings.Builder
 		for range 1500 {
 			incompressible.WriteString(rand.Text())
 		}
-		pairs[i] = api.Pair{Destination: fmt.Sprintf("%02d", i), Source: incompressible.String()}
+		pairs[i] = status.Pair{Destination: fmt.Sprintf("%02d", i), Source: incompressible.String()}
 	}
-	b.Own("h0", api.BridgeTagging, pairs...)
-	a.Own("h1", api.BridgeTagging, api.Pair{})
+	b.Own("h0", status.BridgeTagging, pairs...)
+	a.Own("h1", status.BridgeTagging, status.Pair{})
 	awaitStates(t, a, "h0:confirmed h1:confirmed")
-	page, err := a.Node.Pairs(t.Context(), api.PairQuery{Limit: 100})
+	page, err := a.Node.Pairs(t.Context(), status.PairQuery{Limit: 100})
 	if err != nil || len(page.Items) != 20 || page.Next == "" {
 		t.Errorf("%d pairs, next %q, warnings %v, %v", len(page.Items), page.Next, page.Warnings, err)
 	}
@@ -107,12 +107,12 @@ func TestAnAnswerTooLargeForEtcdShortensThePage(t *testing.T) {
 
 func TestHostsAreRememberedUntilForgotten(t *testing.T) {
 	a, b := twoControllers(t)
-	b.Own("h", api.BridgeRefused)
+	b.Own("h", status.BridgeRefused)
 	awaitStates(t, a, "h:failing")
-	if err := a.Node.ForgetHost(t.Context(), "h"); !errors.Is(err, api.ErrConflict) {
+	if err := a.Node.ForgetHost(t.Context(), "h"); !errors.Is(err, status.ErrConflict) {
 		t.Errorf("forgetting a connected host: %v", err)
 	}
-	b.Own("h", api.BridgeTagging)
+	b.Own("h", status.BridgeTagging)
 	if rollout := a.Node.AwaitRollout(t.Context(), 1); rollout.Confirmed != 1 {
 		t.Errorf("%+v", rollout)
 	}
@@ -126,12 +126,12 @@ func TestHostsAreRememberedUntilForgotten(t *testing.T) {
 
 func TestAHostBetweenOwnersHoldsARolloutUp(t *testing.T) {
 	a, b := twoControllers(t)
-	a.Own("h", api.BridgeTagging)
+	a.Own("h", status.BridgeTagging)
 	awaitStates(t, b, "h:confirmed")
 	b.Node.Join(t.Context(), "h")
 	a.Lose("h")
 	awaitStates(t, a, "h:pending")
-	b.Own("h", api.BridgeTagging)
+	b.Own("h", status.BridgeTagging)
 	awaitStates(t, a, "h:confirmed")
 }
 
@@ -157,7 +157,7 @@ func TestEachHostIsTakenByOneController(t *testing.T) {
 							last.Lose(name)
 						}
 						owners[name] = c
-						c.Own(name, api.BridgeTagging)
+						c.Own(name, status.BridgeTagging)
 						mu.Unlock()
 					case <-ctx.Done():
 					}

@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // Hosts implements api.Fleet.
-func (n *Node) Hosts(ctx context.Context, query api.HostQuery) api.Page[api.Host] {
+func (n *Node) Hosts(ctx context.Context, query status.HostQuery) status.Page[status.Host] {
 	var chosen []sighting
 	more := false
 	for host := range n.seeAll {
@@ -29,33 +29,33 @@ func (n *Node) Hosts(ctx context.Context, query api.HostQuery) api.Page[api.Host
 }
 
 // Host implements api.Fleet.
-func (n *Node) Host(ctx context.Context, name string) (api.Host, error) {
+func (n *Node) Host(ctx context.Context, name string) (status.Host, error) {
 	seen, known := n.see(name)
 	if !known {
-		return api.Host{}, errNoHost(name)
+		return status.Host{}, errNoHost(name)
 	}
 	page := n.detail(ctx, []sighting{seen})
 	host := page.Items[0]
 	for _, warning := range page.Warnings {
-		host.Problems = append(slices.Clip(host.Problems), api.HostProblem{Code: "owner_silent", Message: warning})
+		host.Problems = append(slices.Clip(host.Problems), status.HostProblem{Code: "owner_silent", Message: warning})
 	}
 	return host, nil
 }
 
 func errNoHost(name string) error {
-	return fmt.Errorf("%w: no host named %.100q has connected", api.ErrNotFound, name)
+	return fmt.Errorf("%w: no host named %.100q has connected", status.ErrNotFound, name)
 }
 
 // detail asks the owners of hosts, which are sorted, for their full state. The page ends early if
 // that of one owner does not fit in an answer.
-func (n *Node) detail(ctx context.Context, hosts []sighting) api.Page[api.Host] {
+func (n *Node) detail(ctx context.Context, hosts []sighting) status.Page[status.Host] {
 	var q question
 	owners := map[string]bool{}
 	for _, host := range hosts {
 		q.Hosts, owners[host.owner] = append(q.Hosts, host.Name), true
 	}
 	answers, warnings := n.ask(ctx, q, func(id string) bool { return owners[id] })
-	full := map[string]api.Host{}
+	full := map[string]status.Host{}
 	for _, a := range answers {
 		for _, host := range a.Hosts {
 			full[host.Name] = host
@@ -65,7 +65,7 @@ func (n *Node) detail(ctx context.Context, hosts []sighting) api.Page[api.Host] 
 			hosts = slices.DeleteFunc(slices.Clone(hosts), func(host sighting) bool { return host.Name > last })
 		}
 	}
-	page := api.Page[api.Host]{Items: make([]api.Host, len(hosts)), Warnings: warnings}
+	page := status.Page[status.Host]{Items: make([]status.Host, len(hosts)), Warnings: warnings}
 	for i, seen := range hosts {
 		host, answered := full[seen.Name]
 		if !answered {
@@ -77,13 +77,13 @@ func (n *Node) detail(ctx context.Context, hosts []sighting) api.Page[api.Host] 
 }
 
 // withoutNulls makes empty lists encode as [], so that a script can iterate over any of them.
-func withoutNulls(host api.Host) api.Host {
-	host.Problems = append([]api.HostProblem{}, host.Problems...)
-	host.Bridges = append([]api.Bridge{}, host.Bridges...)
+func withoutNulls(host status.Host) status.Host {
+	host.Problems = append([]status.HostProblem{}, host.Problems...)
+	host.Bridges = append([]status.Bridge{}, host.Bridges...)
 	for i, b := range host.Bridges {
-		host.Bridges[i].Guests = append([]api.Guest{}, b.Guests...)
-		host.Bridges[i].Ports = append([]api.Port{}, b.Ports...)
-		host.Bridges[i].Uplinks = append([]api.Uplink{}, b.Uplinks...)
+		host.Bridges[i].Guests = append([]status.Guest{}, b.Guests...)
+		host.Bridges[i].Ports = append([]status.Port{}, b.Ports...)
+		host.Bridges[i].Uplinks = append([]status.Uplink{}, b.Uplinks...)
 	}
 	return host
 }
@@ -97,7 +97,7 @@ func (n *Node) ForgetHost(ctx context.Context, name string) error {
 	case !known:
 		return errNoHost(name)
 	case host.Connected || host.between:
-		return fmt.Errorf("%w: host %s is still connected; take its bridges out of smallfirst, and then run ovs-vsctl del-manager on it", api.ErrConflict, name)
+		return fmt.Errorf("%w: host %s is still connected; take its bridges out of smallfirst, and then run ovs-vsctl del-manager on it", status.ErrConflict, name)
 	}
 	// The host's departure may not be in etcd yet, and would bring the record back.
 	if err := n.awaitPublished(ctx, name); err != nil {
@@ -117,7 +117,7 @@ func (n *Node) awaitPublished(ctx context.Context, name string) error {
 			return nil
 		}
 		if !pause(ctx, publishPause) {
-			return api.ErrUnavailable
+			return status.ErrUnavailable
 		}
 	}
 }

@@ -3,7 +3,7 @@ package fleet
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -53,16 +53,16 @@ func (n *Node) Collect(metrics chan<- prometheus.Metric) {
 		gauge(vmsMetric, intent.VMCount())
 		gauge(overridesMetric, len(intent.Overrides()))
 		rollout := n.Rollout(intent.Revision())
-		gauge(fleetHostsMetric, rollout.Confirmed, string(api.Confirmed))
-		gauge(fleetHostsMetric, rollout.Pending, string(api.Pending))
-		gauge(fleetHostsMetric, rollout.Failing, string(api.Failing))
-		gauge(fleetHostsMetric, rollout.Offline, string(api.Offline))
+		gauge(fleetHostsMetric, rollout.Confirmed, string(status.Confirmed))
+		gauge(fleetHostsMetric, rollout.Pending, string(status.Pending))
+		gauge(fleetHostsMetric, rollout.Failing, string(status.Failing))
+		gauge(fleetHostsMetric, rollout.Offline, string(status.Offline))
 	}
 
 	hosts, problems := n.local.Hosts(), map[string]int{}
-	bridges := map[api.BridgeState]int{
-		api.BridgeTagging: 0, api.BridgeObserving: 0, api.BridgeOff: 0,
-		api.BridgeConnecting: 0, api.BridgeRefused: 0, api.BridgeFailing: 0, api.BridgeLeaving: 0,
+	bridges := map[status.BridgeState]int{
+		status.BridgeTagging: 0, status.BridgeObserving: 0, status.BridgeOff: 0,
+		status.BridgeConnecting: 0, status.BridgeRefused: 0, status.BridgeFailing: 0, status.BridgeLeaving: 0,
 	}
 	var pairs, large, overflowed int
 	for _, host := range hosts {

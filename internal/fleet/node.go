@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -23,10 +23,10 @@ const beforeApplyTimeout = 3 * time.Second
 type Local interface {
 	Apply(*policy.Intent)
 	// Hosts and Host report on the hosts that it owns.
-	Hosts() []api.Host
-	Host(name string) (api.Host, bool)
+	Hosts() []status.Host
+	Host(name string) (status.Host, bool)
 	// Pairs reads a host's counters afresh, unless ctx has ended.
-	Pairs(ctx context.Context, host string) []api.Pair
+	Pairs(ctx context.Context, host string) []status.Pair
 }
 
 // Options configure a Node.
@@ -66,7 +66,7 @@ type Node struct {
 	mu      sync.Mutex
 	session session
 	joined  map[string]*joinedHost
-	owned   map[string]api.Host
+	owned   map[string]status.Host
 	// unpublished holds each host's newest record until etcd has it.
 	unpublished map[string]*hostRecord
 	// ownedChanged is closed and replaced when owned changes.
@@ -91,7 +91,7 @@ func New(options Options) *Node {
 		asking:       make(chan struct{}, maxQuestions),
 		publish:      make(chan struct{}, 1),
 		joined:       map[string]*joinedHost{},
-		owned:        map[string]api.Host{},
+		owned:        map[string]status.Host{},
 		unpublished:  map[string]*hostRecord{},
 		ownedChanged: make(chan struct{}),
 	}

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -22,14 +22,14 @@ const (
 )
 
 // Pairs implements api.Fleet.
-func (n *Node) Pairs(ctx context.Context, query api.PairQuery) (api.Page[api.Pair], error) {
+func (n *Node) Pairs(ctx context.Context, query status.PairQuery) (status.Page[status.Pair], error) {
 	if _, err := decodeCursor(query.After); err != nil {
-		return api.Page[api.Pair]{}, &policy.FieldError{Field: "after", Reason: "must be the value of next from an earlier page"}
+		return status.Page[status.Pair]{}, &policy.FieldError{Field: "after", Reason: "must be the value of next from an earlier page"}
 	}
 	host, _ := n.see(query.Host)
 	answers, warnings := n.ask(ctx, question{Pairs: &query}, func(id string) bool { return query.Host == "" || id == host.owner })
 	merged := merge(answers, query)
-	page := api.Page[api.Pair]{Items: merged.Pairs, Warnings: warnings}
+	page := status.Page[status.Pair]{Items: merged.Pairs, Warnings: warnings}
 	if merged.More && !query.Heaviest {
 		page.Next = encodeCursor(merged.Pairs[len(merged.Pairs)-1])
 	}
@@ -38,8 +38,8 @@ func (n *Node) Pairs(ctx context.Context, query api.PairQuery) (api.Page[api.Pai
 
 // merge makes one page of several sorted lists. It ends where the first unfinished list does, since
 // that list's next item might belong before whatever follows.
-func merge(answers []answer, query api.PairQuery) answer {
-	order, merged := orderFor(query), answer{Pairs: []api.Pair{}}
+func merge(answers []answer, query status.PairQuery) answer {
+	order, merged := orderFor(query), answer{Pairs: []status.Pair{}}
 	for _, a := range answers {
 		merged.Pairs = append(merged.Pairs, a.Pairs...)
 	}
@@ -47,7 +47,7 @@ func merge(answers []answer, query api.PairQuery) answer {
 	for _, a := range answers {
 		if a.More {
 			last := a.Pairs[len(a.Pairs)-1]
-			merged.Pairs = slices.DeleteFunc(merged.Pairs, func(p api.Pair) bool { return order(p, last) > 0 })
+			merged.Pairs = slices.DeleteFunc(merged.Pairs, func(p status.Pair) bool { return order(p, last) > 0 })
 			merged.More = true
 		}
 	}
@@ -57,7 +57,7 @@ func merge(answers []answer, query api.PairQuery) answer {
 	return merged
 }
 
-func (n *Node) localPairs(ctx context.Context, query api.PairQuery) answer {
+func (n *Node) localPairs(ctx context.Context, query status.PairQuery) answer {
 	after, _ := decodeCursor(query.After) // the asker has checked it
 	n.mu.Lock()
 	hosts := slices.Collect(maps.Keys(n.owned))
@@ -68,7 +68,7 @@ func (n *Node) localPairs(ctx context.Context, query api.PairQuery) answer {
 	ctx, stopReading := context.WithTimeout(ctx, freshTimeout)
 	defer stopReading()
 	order := orderFor(query)
-	var found []api.Pair
+	var found []status.Pair
 	for i, host := range hosts {
 		if i == freshHosts {
 			stopReading()
@@ -89,16 +89,16 @@ func (n *Node) localPairs(ctx context.Context, query api.PairQuery) answer {
 	return merge([]answer{{Pairs: found}}, query)
 }
 
-func selects(query api.PairQuery, pair api.Pair) bool {
+func selects(query status.PairQuery, pair status.Pair) bool {
 	return (query.Class == "" || pair.Class == query.Class) &&
 		(query.VM == "" || pair.Source == query.VM || pair.Destination == query.VM)
 }
 
-func orderFor(query api.PairQuery) func(a, b api.Pair) int {
+func orderFor(query status.PairQuery) func(a, b status.Pair) int {
 	if !query.Heaviest {
 		return byPlace
 	}
-	return func(a, b api.Pair) int {
+	return func(a, b status.Pair) int {
 		if a.Bytes != b.Bytes {
 			return cmp.Compare(b.Bytes, a.Bytes)
 		}
@@ -106,25 +106,25 @@ func orderFor(query api.PairQuery) func(a, b api.Pair) int {
 	}
 }
 
-func byPlace(a, b api.Pair) int {
+func byPlace(a, b status.Pair) int {
 	return cmp.Or(strings.Compare(a.Host, b.Host), strings.Compare(a.Bridge, b.Bridge), strings.Compare(a.Port, b.Port),
 		strings.Compare(a.Destination, b.Destination), strings.Compare(a.Cookie, b.Cookie))
 }
 
 // A cursor holds the fields that byPlace compares, so it stays good when its pair has gone.
-func encodeCursor(p api.Pair) string {
+func encodeCursor(p status.Pair) string {
 	text, _ := json.Marshal([]string{p.Host, p.Bridge, p.Port, p.Destination, p.Cookie}) // strings always encode
 	return base64.RawURLEncoding.EncodeToString(text)
 }
 
-func decodeCursor(cursor string) (api.Pair, error) {
+func decodeCursor(cursor string) (status.Pair, error) {
 	if cursor == "" {
-		return api.Pair{}, nil
+		return status.Pair{}, nil
 	}
 	var fields [5]string
 	text, err := base64.RawURLEncoding.DecodeString(cursor)
 	if err == nil {
 		err = json.Unmarshal(text, &fields)
 	}
-	return api.Pair{Host: fields[0], Bridge: fields[1], Port: fields[2], Destination: fields[3], Cookie: fields[4]}, err
+	return status.Pair{Host: fields[0], Bridge: fields[1], Port: fields[2], Destination: fields[3], Cookie: fields[4]}, err
 }

@@ -9,7 +9,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 )
 
@@ -23,12 +23,12 @@ const (
 // connection, so that a rollout can name the hosts that are offline.
 type hostRecord struct {
 	// Owner is the id of the controller that wrote the record.
-	Owner string   `json:"owner"`
-	Host  api.Host `json:"host"`
+	Owner string      `json:"owner"`
+	Host  status.Host `json:"host"`
 }
 
 // OnHost takes the new state of a host that this controller owns. It does not block.
-func (n *Node) OnHost(host api.Host) {
+func (n *Node) OnHost(host status.Host) {
 	host = outline(host)
 	host.Controller, host.Connected = n.Name, true
 	n.mu.Lock()
@@ -48,7 +48,7 @@ func (n *Node) OnLeave(name string) {
 	}
 }
 
-func (n *Node) noteChange(host api.Host) {
+func (n *Node) noteChange(host status.Host) {
 	n.unpublished[host.Name] = &hostRecord{Owner: n.id, Host: host}
 	close(n.ownedChanged)
 	n.ownedChanged = make(chan struct{})
@@ -56,18 +56,18 @@ func (n *Node) noteChange(host api.Host) {
 }
 
 // outline drops guests and counters, and bounds the rest, so that a record stays small.
-func outline(host api.Host) api.Host {
+func outline(host status.Host) status.Host {
 	const most = 32
-	host.Traffic = api.Traffic{}
+	host.Traffic = status.Traffic{}
 	host.Problems = slices.Clone(host.Problems[:min(len(host.Problems), most)])
 	host.Bridges = slices.Clone(host.Bridges)
 	if len(host.Bridges) > most {
 		// Keep the ones that make the host count as failing.
-		host.Bridges = append(slices.DeleteFunc(slices.Clone(host.Bridges), func(b api.Bridge) bool { return !stuck(b) }),
+		host.Bridges = append(slices.DeleteFunc(slices.Clone(host.Bridges), func(b status.Bridge) bool { return !stuck(b) }),
 			slices.DeleteFunc(host.Bridges, stuck)...)[:most]
 	}
 	for i, b := range host.Bridges {
-		host.Bridges[i] = api.Bridge{Name: b.Name, Datapath: b.Datapath, State: b.State, Uplinks: b.Uplinks[:min(len(b.Uplinks), most)]}
+		host.Bridges[i] = status.Bridge{Name: b.Name, Datapath: b.Datapath, State: b.State, Uplinks: b.Uplinks[:min(len(b.Uplinks), most)]}
 	}
 	return host
 }

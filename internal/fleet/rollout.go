@@ -5,15 +5,15 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // Rollout says which hosts have confirmed a revision.
-func (n *Node) Rollout(revision int64) api.Rollout {
-	rollout := api.Rollout{Revision: revision, Hosts: []api.HostRollout{}}
-	counts := map[api.RolloutState]*int{
-		api.Confirmed: &rollout.Confirmed, api.Pending: &rollout.Pending,
-		api.Failing: &rollout.Failing, api.Offline: &rollout.Offline,
+func (n *Node) Rollout(revision int64) status.Rollout {
+	rollout := status.Rollout{Revision: revision, Hosts: []status.HostRollout{}}
+	counts := map[status.RolloutState]*int{
+		status.Confirmed: &rollout.Confirmed, status.Pending: &rollout.Pending,
+		status.Failing: &rollout.Failing, status.Offline: &rollout.Offline,
 	}
 	for host := range n.seeAll {
 		progress := host.progress(revision)
@@ -25,7 +25,7 @@ func (n *Node) Rollout(revision int64) api.Rollout {
 }
 
 // AwaitRollout implements api.Fleet.
-func (n *Node) AwaitRollout(ctx context.Context, revision int64) api.Rollout {
+func (n *Node) AwaitRollout(ctx context.Context, revision int64) status.Rollout {
 	rollout := n.Rollout(revision)
 	for !rollout.Complete && ctx.Err() == nil {
 		// Watching one laggard at a time keeps the work linear in the number of hosts.
@@ -47,7 +47,7 @@ func (n *Node) awaitHost(ctx context.Context, name string, revision int64) {
 		n.mu.Unlock()
 		records, members, candidates := n.hosts.Changed(), n.members.Changed(), n.candidates.Changed()
 		host, known := n.see(name)
-		if state := host.progress(revision).State; !known || state == api.Confirmed || state == api.Offline {
+		if state := host.progress(revision).State; !known || state == status.Confirmed || state == status.Offline {
 			return
 		}
 		select {
@@ -60,23 +60,25 @@ func (n *Node) awaitHost(ctx context.Context, name string, revision int64) {
 	}
 }
 
-func (s sighting) progress(revision int64) api.HostRollout {
-	progress := api.HostRollout{Name: s.Name, State: api.Pending, AppliedRevision: s.AppliedRevision}
+func (s sighting) progress(revision int64) status.HostRollout {
+	progress := status.HostRollout{Name: s.Name, State: status.Pending, AppliedRevision: s.AppliedRevision}
 	switch i := slices.IndexFunc(s.Bridges, stuck); {
 	case s.between:
 		progress.Reason = "no controller owns it yet"
 	case !s.Connected:
-		progress.State = api.Offline
+		progress.State = status.Offline
 	case s.AppliedRevision >= revision:
-		progress.State = api.Confirmed
+		progress.State = status.Confirmed
 	case i >= 0:
 		bridge := s.Bridges[i]
-		progress.State, progress.Reason = api.Failing, fmt.Sprintf("bridge %s is %s", bridge.Name, bridge.State)
-		if j := slices.IndexFunc(s.Problems, func(p api.HostProblem) bool { return p.Bridge == bridge.Name }); j >= 0 {
+		progress.State, progress.Reason = status.Failing, fmt.Sprintf("bridge %s is %s", bridge.Name, bridge.State)
+		if j := slices.IndexFunc(s.Problems, func(p status.HostProblem) bool { return p.Bridge == bridge.Name }); j >= 0 {
 			progress.Reason = s.Problems[j].Message
 		}
 	}
 	return progress
 }
 
-func stuck(b api.Bridge) bool { return b.State == api.BridgeRefused || b.State == api.BridgeFailing }
+func stuck(b status.Bridge) bool {
+	return b.State == status.BridgeRefused || b.State == status.BridgeFailing
+}

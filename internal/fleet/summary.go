@@ -5,13 +5,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // Summary implements api.Fleet.
-func (n *Node) Summary(ctx context.Context) api.Summary {
+func (n *Node) Summary(ctx context.Context) status.Summary {
 	answers, warnings := n.ask(ctx, question{Summary: true}, func(string) bool { return true })
-	summary := api.Summary{Warnings: warnings}
+	summary := status.Summary{Warnings: warnings}
 	for _, a := range answers {
 		add(&summary, a.Summary.Pairs, a.Summary.LargePairs, a.Summary.Traffic)
 	}
@@ -26,26 +26,26 @@ func (n *Node) Summary(ctx context.Context) api.Summary {
 			summary.HostsWithProblems++
 		}
 	}
-	summary.Controllers = []api.Controller{{Name: n.Name, Version: n.Version, Hosts: owned[n.id]}}
+	summary.Controllers = []status.Controller{{Name: n.Name, Version: n.Version, Hosts: owned[n.id]}}
 	for _, peer := range n.peers() {
-		summary.Controllers = append(summary.Controllers, api.Controller{Name: peer.Value.Name, Version: peer.Value.Version, Hosts: owned[peer.Name]})
+		summary.Controllers = append(summary.Controllers, status.Controller{Name: peer.Value.Name, Version: peer.Value.Version, Hosts: owned[peer.Name]})
 	}
-	slices.SortFunc(summary.Controllers, func(a, b api.Controller) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(summary.Controllers, func(a, b status.Controller) int { return strings.Compare(a.Name, b.Name) })
 	return summary
 }
 
 // localSummary adds up the pairs and traffic of this controller's hosts.
-func (n *Node) localSummary() (summary api.Summary) {
+func (n *Node) localSummary() (summary status.Summary) {
 	for _, host := range n.local.Hosts() {
 		add(&summary, 0, 0, host.Traffic)
 		for _, bridge := range host.Bridges {
-			add(&summary, bridge.Pairs, bridge.LargePairs, api.Traffic{})
+			add(&summary, bridge.Pairs, bridge.LargePairs, status.Traffic{})
 		}
 	}
 	return summary
 }
 
-func add(summary *api.Summary, pairs, largePairs int, traffic api.Traffic) {
+func add(summary *status.Summary, pairs, largePairs int, traffic status.Traffic) {
 	summary.Pairs += pairs
 	summary.LargePairs += largePairs
 	summary.Traffic.SmallPackets += traffic.SmallPackets

@@ -4,12 +4,12 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // sighting is a host as this controller sees it, without asking another.
 type sighting struct {
-	api.Host
+	status.Host
 	// owner is the id of its live owner, or empty.
 	owner string
 	// between is set while it is connected to a controller, but none owns it.
@@ -36,13 +36,13 @@ func (n *Node) see(name string) (sighting, bool) {
 
 	seen := sighting{Host: record.Host, between: joined || len(n.connectedTo(name, n.peers())) > 0}
 	seen.Connected = false
-	seen.Problems = []api.HostProblem{{
+	seen.Problems = []status.HostProblem{{
 		Code:    "offline",
 		Message: "the host is not connected to any controller; it goes on tagging as it was last told",
 		Remedy:  "on the host, check that this lists a controller that it can reach: ovs-vsctl list manager",
 	}}
 	if seen.between {
-		seen.Problems = []api.HostProblem{{
+		seen.Problems = []status.HostProblem{{
 			Code:    "no_owner",
 			Message: "the host is connected, but no controller of this fleet owns it; that is normal for a moment while it moves",
 			Remedy:  "if it lasts, check that this lists only controllers that share one etcd: ovs-vsctl get-manager",

@@ -9,8 +9,8 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/spelling"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/strictjson"
 	"github.com/smallfirst/smallfirst/internal/textfile"
 	"github.com/smallfirst/smallfirst/policy"
@@ -39,7 +39,7 @@ func Parse(file []byte) ([]policy.VM, error) {
 }
 
 func parseJSON(text []byte) ([]policy.VM, error) {
-	var list api.Page[policy.VM]
+	var list status.Page[policy.VM]
 	switch err := strictjson.Decode(text, &list); {
 	case err != nil:
 		return nil, err

@@ -1,5 +1,5 @@
 // Package status holds the documents that describe a fleet: hosts, bridges, pairs,
-// problems and rollouts. It is a leaf, so that every layer can speak of them. Package
+// problems, rollouts and switches. It is a leaf, so that every layer can speak of them. Package
 // api serves them under the same names, so a change here is a change to the REST API.
 package status
 

@@ -7,14 +7,14 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
 // Backup implements api.Store.
-func (s *Store) Backup(ctx context.Context) (api.Backup, error) {
+func (s *Store) Backup(ctx context.Context) (spec.Backup, error) {
 	if err := s.Sync(ctx); err != nil {
-		return api.Backup{}, err
+		return spec.Backup{}, err
 	}
 	records := map[string]map[string]json.RawMessage{}
 	s.mu.Lock()
@@ -28,15 +28,15 @@ func (s *Store) Backup(ctx context.Context) (api.Backup, error) {
 		}
 	}
 	s.mu.Unlock()
-	return api.Backup{
-		Format: api.BackupFormat, Revision: intent.Revision(), Policy: intent.Policy(),
+	return spec.Backup{
+		Format: spec.BackupFormat, Revision: intent.Revision(), Policy: intent.Policy(),
 		Overrides: append([]policy.Override{}, intent.Overrides()...), VMs: intent.VMs(), Records: records,
 	}, nil
 }
 
 // Restore implements api.Store. The intent is replaced at once, and then the records. The new
 // revision is above the backup's too, so that hosts never see revisions go back.
-func (s *Store) Restore(ctx context.Context, author string, backup api.Backup, check func(*policy.Intent) error) (int64, error) {
+func (s *Store) Restore(ctx context.Context, author string, backup spec.Backup, check func(*policy.Intent) error) (int64, error) {
 	if err := s.Sync(ctx); err != nil {
 		return 0, err
 	}

@@ -9,7 +9,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -76,7 +76,7 @@ func (s *Store) replace(ctx context.Context, check func(*policy.Intent) error, d
 		for _, d := range drafts {
 			if *next.generation(d.set) != *start.generation(d.set) {
 				// That replacement has also deleted part of this draft.
-				return nil, fmt.Errorf("%w: someone else replaced the %s meanwhile", api.ErrConflict, d.set)
+				return nil, fmt.Errorf("%w: someone else replaced the %s meanwhile", status.ErrConflict, d.set)
 			}
 			*next.generation(d.set) = generation{ID: d.id, Revision: next.Revision}
 			all, own := s.prefix+d.set+"/", s.memberKey(d.set, d.id, "")

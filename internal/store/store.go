@@ -28,7 +28,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -63,7 +64,7 @@ type Store struct {
 	writing chan struct{}
 	// rewatch and reload ask the goroutine that follows etcd to start its watch, or the mirror, anew.
 	rewatch, reload chan struct{}
-	history         *Table[api.PolicyRevision]
+	history         *Table[spec.PolicyRevision]
 
 	mu sync.Mutex
 	// applied is the etcd revision that the mirror has reached.
@@ -93,7 +94,7 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
-	s.history = NewTable[api.PolicyRevision](s, "policy-history")
+	s.history = NewTable[spec.PolicyRevision](s, "policy-history")
 
 	embedded, disconnect := len(options.Endpoints) == 0, func() {}
 	var err error
@@ -178,12 +179,12 @@ func (s *Store) Intent(ctx context.Context) (*policy.Intent, error) {
 
 func unavailable(cause error) error {
 	switch {
-	case cause == nil || errors.Is(cause, api.ErrUnavailable):
+	case cause == nil || errors.Is(cause, status.ErrUnavailable):
 		return cause
 	case errors.Is(cause, context.DeadlineExceeded):
-		return fmt.Errorf("%w: etcd does not answer", api.ErrUnavailable)
+		return fmt.Errorf("%w: etcd does not answer", status.ErrUnavailable)
 	}
-	return fmt.Errorf("%w: %w", api.ErrUnavailable, cause)
+	return fmt.Errorf("%w: %w", status.ErrUnavailable, cause)
 }
 
 // signal wakes all who wait for it. Its owner's lock guards it.

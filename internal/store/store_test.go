@@ -9,7 +9,8 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -31,8 +32,8 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func write(t *testing.T, s *Store, change api.Change) int64 {
-	return must(s.Update(t.Context(), "test", func(*policy.Intent) (api.Change, error) { return change, nil }))
+func write(t *testing.T, s *Store, change spec.Change) int64 {
+	return must(s.Update(t.Context(), "test", func(*policy.Intent) (spec.Change, error) { return change, nil }))
 }
 
 func always(*policy.Intent) error { return nil }
@@ -50,11 +51,11 @@ func TestEverythingSurvivesARestart(t *testing.T) {
 	s := open(t, dir)
 	observing := policy.Default()
 	observing.Mode = policy.Observe
-	write(t, s, api.Change{Policy: &observing})
+	write(t, s, spec.Change{Policy: &observing})
 	must(s.ReplaceVMs(t.Context(), manyVMs(12_000), always))
-	write(t, s, api.Change{DeleteVM: "vm/0"})
-	write(t, s, api.Change{VM: &policy.VM{ID: "vm/1", Tenant: "acme"}})
-	write(t, s, api.Change{Override: &policy.Override{Name: "o", VMs: []string{"vm/1"}}})
+	write(t, s, spec.Change{DeleteVM: "vm/0"})
+	write(t, s, spec.Change{VM: &policy.VM{ID: "vm/1", Tenant: "acme"}})
+	write(t, s, spec.Change{Override: &policy.Override{Name: "o", VMs: []string{"vm/1"}}})
 	if _, err := Open(t.Context(), Options{Dir: dir}); err == nil || !strings.Contains(err.Error(), "another controller") {
 		t.Errorf("a second store on the directory: %v", err)
 	}
@@ -104,7 +105,7 @@ func TestOvertakenReplacementFails(t *testing.T) {
 		overtake()
 		return nil
 	})
-	if !errors.Is(err, api.ErrConflict) || s.Current().VMCount() != 2 {
+	if !errors.Is(err, status.ErrConflict) || s.Current().VMCount() != 2 {
 		t.Errorf("%v, with %d VMs", err, s.Current().VMCount())
 	}
 }
@@ -113,7 +114,7 @@ func TestOnlyTheNewestPoliciesAreRemembered(t *testing.T) {
 	t.Parallel()
 	s := open(t, t.TempDir())
 	for range keptPolicies + 1 {
-		write(t, s, api.Change{Policy: new(policy.Default())})
+		write(t, s, spec.Change{Policy: new(policy.Default())})
 	}
 	past := s.PolicyRevisions()
 	if len(past) != keptPolicies || past[0].Revision != keptPolicies+2 || past[0].Author != "test" {
@@ -146,7 +147,7 @@ func TestAWipedStoreDoesNotResetThePolicy(t *testing.T) {
 	s := open(t, t.TempDir())
 	observing := policy.Default()
 	observing.Mode = policy.Observe
-	write(t, s, api.Change{Policy: &observing})
+	write(t, s, spec.Change{Policy: &observing})
 	changed := s.IntentChanged()
 	must(s.client.Delete(t.Context(), s.prefix, clientv3.WithPrefix()))
 	<-changed

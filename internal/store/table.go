@@ -10,11 +10,11 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/status"
 )
 
 // ErrChanged is the error of a conditional write whose row has been written by someone else.
-var ErrChanged = fmt.Errorf("%w: the document has changed meanwhile", api.ErrConflict)
+var ErrChanged = fmt.Errorf("%w: the document has changed meanwhile", status.ErrConflict)
 
 // Table is a set of named documents of one kind. Reads come from the mirror; call Store.Sync first
 // where they must include other controllers' writes. Values that it returns must not be changed.

@@ -8,7 +8,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/spec"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -16,7 +16,7 @@ import (
 const keptPolicies = 100
 
 // Update implements api.Store.
-func (s *Store) Update(ctx context.Context, author string, decide func(*policy.Intent) (api.Change, error)) (int64, error) {
+func (s *Store) Update(ctx context.Context, author string, decide func(*policy.Intent) (spec.Change, error)) (int64, error) {
 	return s.transact(ctx, writeTimeout, func(intent *policy.Intent, next *head) ([]clientv3.Op, error) {
 		change, err := decide(intent)
 		if err != nil {
@@ -88,7 +88,7 @@ func (s *Store) snapshot() (h head, version int64, intent *policy.Intent) {
 func (s *Store) policyOps(p policy.Policy, author string) []clientv3.Op {
 	ops := []clientv3.Op{
 		put(s.prefix+policyKey, p),
-		s.history.PutOp(fmt.Sprintf("%020d", p.Revision), api.PolicyRevision{Policy: p, Author: author, Time: time.Now().UTC().Truncate(time.Second)}),
+		s.history.PutOp(fmt.Sprintf("%020d", p.Revision), spec.PolicyRevision{Policy: p, Author: author, Time: time.Now().UTC().Truncate(time.Second)}),
 	}
 	if past := s.history.All(); len(past) >= keptPolicies {
 		ops = append(ops, clientv3.OpDelete(s.history.Key(past[0].Name)))
@@ -97,8 +97,8 @@ func (s *Store) policyOps(p policy.Policy, author string) []clientv3.Op {
 }
 
 // PolicyRevisions implements api.Store.
-func (s *Store) PolicyRevisions() []api.PolicyRevision {
-	revisions := []api.PolicyRevision{}
+func (s *Store) PolicyRevisions() []spec.PolicyRevision {
+	revisions := []spec.PolicyRevision{}
 	for _, past := range slices.Backward(s.history.All()) {
 		revisions = append(revisions, past.Value)
 	}

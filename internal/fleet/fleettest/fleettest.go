@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/fleet"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -35,15 +35,15 @@ type FakeController struct {
 
 	mu       sync.Mutex
 	revision int64
-	hosts    map[string]api.Host
-	pairs    map[string][]api.Pair
+	hosts    map[string]status.Host
+	pairs    map[string][]status.Pair
 }
 
 // Start joins a fake controller to the fleet on a store.
 func Start(t testing.TB, s *store.Store, name string) *FakeController {
 	c := &FakeController{
 		Node:  fleet.New(fleet.Options{Store: s, Name: name, Version: "test"}),
-		hosts: map[string]api.Host{}, pairs: map[string][]api.Pair{},
+		hosts: map[string]status.Host{}, pairs: map[string][]status.Pair{},
 	}
 	c.Node.Attach(c)
 	ctx, cancel := context.WithCancel(context.Background())
@@ -58,13 +58,13 @@ func Start(t testing.TB, s *store.Store, name string) *FakeController {
 }
 
 // Own makes the controller the owner of a host with one bridge in the given state.
-func (c *FakeController) Own(name string, state api.BridgeState, pairs ...api.Pair) {
+func (c *FakeController) Own(name string, state status.BridgeState, pairs ...status.Pair) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	bridge := api.Bridge{Name: "br0", State: state, Guests: []api.Guest{{Port: "tap0", VM: "vm"}}, Pairs: len(pairs)}
-	host := api.Host{Name: name, Connected: true, Mode: policy.Enforce, AppliedRevision: c.hosts[name].AppliedRevision, Bridges: []api.Bridge{bridge}}
-	if state == api.BridgeRefused {
-		host.Problems = []api.HostProblem{{Code: "fake", Bridge: "br0", Message: "bridge br0 is made up to refuse", Remedy: "mend it"}}
+	bridge := status.Bridge{Name: "br0", State: state, Guests: []status.Guest{{Port: "tap0", VM: "vm"}}, Pairs: len(pairs)}
+	host := status.Host{Name: name, Connected: true, Mode: policy.Enforce, AppliedRevision: c.hosts[name].AppliedRevision, Bridges: []status.Bridge{bridge}}
+	if state == status.BridgeRefused {
+		host.Problems = []status.HostProblem{{Code: "fake", Bridge: "br0", Message: "bridge br0 is made up to refuse", Remedy: "mend it"}}
 	}
 	c.pairs[name] = nil
 	for _, pair := range pairs {
@@ -83,8 +83,8 @@ func (c *FakeController) Lose(name string) {
 	c.Node.OnLeave(name)
 }
 
-func (c *FakeController) report(host api.Host) {
-	if host.Bridges[0].State == api.BridgeTagging {
+func (c *FakeController) report(host status.Host) {
+	if host.Bridges[0].State == status.BridgeTagging {
 		host.AppliedRevision = c.revision
 	}
 	c.hosts[host.Name] = host
@@ -102,14 +102,14 @@ func (c *FakeController) Apply(intent *policy.Intent) {
 }
 
 // Hosts implements fleet.Local.
-func (c *FakeController) Hosts() []api.Host {
+func (c *FakeController) Hosts() []status.Host {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Collect(maps.Values(c.hosts))
 }
 
 // Host implements fleet.Local.
-func (c *FakeController) Host(name string) (api.Host, bool) {
+func (c *FakeController) Host(name string) (status.Host, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	host, ok := c.hosts[name]
@@ -117,7 +117,7 @@ func (c *FakeController) Host(name string) (api.Host, bool) {
 }
 
 // Pairs implements fleet.Local.
-func (c *FakeController) Pairs(_ context.Context, host string) []api.Pair {
+func (c *FakeController) Pairs(_ context.Context, host string) []status.Pair {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.pairs[host]
