@@ -29,15 +29,27 @@ type Bridge struct {
 	pairs    map[slot]*pair
 	watched  map[slot]*pair
 	lastSlot slot
-	// crowded is set while the switch has no room for another meter.
-	crowded bool
+	// meterTableFull is set while the switch has no room for another meter.
+	meterTableFull bool
 	// borrowed holds meters of ours that flows of others name.
 	borrowed map[uint32]bool
 	installed
 	traffic
 }
 
-// NewBridge returns a bridge with no guests. The layout must be valid.
+// NewSplitBridge returns a bridge with no guests, whose meters, and all flows that name
+// them, are on a meter bridge. The caller makes that second bridge, in fail_mode=secure,
+// and joins the two by the patch port that Tagging.MeterPort names. Meter changes and events
+// are then the meter bridge's. The layout must be valid.
+func NewSplitBridge(layout Layout) *Bridge {
+	b := NewBridge(layout)
+	b.pipeline.split = true
+	return b
+}
+
+// NewBridge returns a bridge with no guests, which holds its own meters. The layout must be
+// valid. Prefer NewSplitBridge: ovs-save keeps no meters, so a reload of Open vSwitch
+// loses every flow of a bridge on which one flow names a meter.
 func NewBridge(layout Layout) *Bridge {
 	return &Bridge{
 		pipeline: pipeline{Layout: layout},
@@ -78,7 +90,7 @@ func (b *Bridge) Configure(config Config) {
 }
 
 func (b *Bridge) addGuest(config Guest) {
-	g := &guest{Guest: config, byAddress: map[netip.Addr]*pair{}, full: b.crowded}
+	g := &guest{Guest: config, byAddress: map[netip.Addr]*pair{}, full: b.meterTableFull}
 	b.guests[g.Number], b.byPort[g.Port] = g, g
 	b.touch(g.slot(), slotClaim, slotArrivals)
 }
@@ -147,7 +159,7 @@ func (b *Bridge) addPair(p *pair) {
 	}
 	b.pairs[p.slot] = p
 	g.pairs++
-	b.live(p, p.life)
+	b.setState(p, p.pairState)
 	b.touch(p.slot)
 	b.updateFull(g)
 }
@@ -164,7 +176,7 @@ func (b *Bridge) removePair(p *pair) {
 }
 
 func (b *Bridge) updateFull(g *guest) {
-	if full := b.crowded || g.pairs >= b.pipeline.MaxPairsPerSource; full != g.full {
+	if full := b.meterTableFull || g.pairs >= b.pipeline.MaxPairsPerSource; full != g.full {
 		g.full = full
 		b.staleFlows.add(g.slot())
 	}
@@ -200,16 +212,17 @@ func (b *Bridge) noticePacket(now time.Time, packet ofctl.PacketIn) {
 	}
 	b.learn(now, g, source)
 	stamp, _ := packet.Metadata.Register(b.pipeline.stamps())
+	_, epoch := unstamp(stamp)
 	flags, _ := packet.Metadata.Register(b.pipeline.flags())
 	switch p := g.byAddress[addr]; {
 	case p == nil:
 		b.discover(g, addr)
-	case stamp != p.stamp():
+	case flags&flagPaired == 0 || epoch != p.epoch:
 		// Sent before the pair's flows, or its present epoch, were in place.
 	case flags&flagDry != 0:
-		b.live(p, p.ranDry(now))
+		b.setState(p, p.onBucketEmpty(now))
 	default:
-		b.live(p, p.suspect(now, g.Limits.Recheck))
+		b.setState(p, p.onNoVerdict(now, g.Limits.Recheck))
 	}
 }
 
@@ -231,7 +244,7 @@ func (b *Bridge) discover(g *guest, addr netip.Addr) {
 // NoRoom is for a meter that the switch would not add. Its pair falls back on the
 // guest's shared bucket; a guest without meters is large. No pair is discovered until Retry.
 func (b *Bridge) NoRoom(meterID uint32) {
-	b.crowded = true
+	b.meterTableFull = true
 	s, _ := b.slotOf(meterID)
 	if p := b.pairs[s]; p != nil {
 		b.removePair(p)
@@ -250,11 +263,11 @@ func (b *Bridge) NoRoom(meterID uint32) {
 }
 
 // Crowded tells whether NoRoom was called since the last Retry.
-func (b *Bridge) Crowded() bool { return b.crowded }
+func (b *Bridge) Crowded() bool { return b.meterTableFull }
 
 // Retry assumes that the switch has room for meters again.
 func (b *Bridge) Retry() {
-	b.crowded = false
+	b.meterTableFull = false
 	for _, g := range b.guests {
 		if g.unmetered {
 			g.unmetered = false

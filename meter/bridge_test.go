@@ -57,7 +57,7 @@ func TestReportThatTheMeterDeniesOnlyFreesTheConnections(t *testing.T) {
 	for epoch, now := range []time.Time{epoch0, epoch0.Add(recheck)} {
 		due := b.Due(now)
 		if b.Recheck(now, due, []ofctl.MeterStats{{ID: due[0]}}); p.large || int(p.epoch) != epoch {
-			t.Fatalf("after reading %d the pair is %+v", epoch, p.life)
+			t.Fatalf("after reading %d the pair is %+v", epoch, p.pairState)
 		}
 	}
 	if !b.NextRecheck().IsZero() {

@@ -60,11 +60,11 @@ func (b *Bridge) desiredFlows(unit slot) (flows []ofctl.Flow) {
 		flows = b.pipeline.pairFlows(p)
 	case g != nil:
 		flows = b.pipeline.guestFlows(g)
-	case unit == slotArrivals:
-		flows = b.pipeline.arrivalFlows(b.sortedGuests())
+	case unit == slotArrivals && b.anyMetered():
+		flows = b.pipeline.arrivalFlows(slices.DeleteFunc(b.sortedGuests(), func(g *guest) bool { return g.unmetered }))
 	case unit == slotClaim && len(b.guests) > 0:
 		if flows = b.pipeline.bridgeFlows(); b.anyMetered() {
-			flows = append(flows, b.pipeline.openersFlow(0))
+			flows = append(flows, b.pipeline.recordFlow(0))
 		}
 	}
 	cookie := b.cookie(unit)

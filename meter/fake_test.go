@@ -129,7 +129,7 @@ func frameTo(source MAC, addr netip.Addr) []byte {
 func report(b *Bridge, port uint32, source MAC, addr netip.Addr, flags uint32) ofctl.PacketIn {
 	var stamp uint32
 	if g := b.byPort[port]; g != nil && g.byAddress[addr] != nil {
-		stamp = g.byAddress[addr].stamp()
+		stamp, flags = g.byAddress[addr].stamp(), flags|flagPaired
 	}
 	return ofctl.PacketIn{
 		Metadata: ofctl.Matching(ofctl.InPort(port), b.pipeline.stamps().Bits(stamp, allBits), b.pipeline.flags().Bits(flags, allBits)),

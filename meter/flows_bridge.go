@@ -8,107 +8,48 @@ import (
 
 // bridgeFlows are those that name no guest and no pair.
 func (p pipeline) bridgeFlows() []ofctl.Flow {
+	unparsed := ofctl.Sequence(ofctl.Set(p.because(causeUnparsed)), p.call(tableCounters))
 	flows := []ofctl.Flow{
+		p.enterHook(),
 		p.resumeHook(),
-		p.flow(tableSort, 1, fields{ofctl.EthType(etherARP)}),
-		p.flow(tableSort, 0, nil, p.call(tableUnparsed)),
-		p.flow(tableTag, 0, nil, p.tag(ofctl.Action{})),
-		p.flow(tableCharge, 0, fields{p.with(flagCharge)}, p.call(tableBucket)),
+		p.flow(tableSort, 0, nil, unparsed),
+		p.flow(tableTag, 0, fields{p.toTag(0)}, p.tag(ofctl.Action{})),
+		p.flow(tableCharge, 0, fields{p.with(flagCharge)}, ofctl.Clone(p.send(jobCharge, p.bucketArgument()))),
+		p.flow(tableRemind, 0, nil, p.report(markRemind)),
+	}
+	for _, kind := range []uint16{etherARP, etherRARP, etherLLDP, etherSlowProtocols, etherNone} {
+		// These cannot hide an IP header, and so need no counting.
+		flows = append(flows, p.flow(tableSort, 1, fields{ofctl.EthType(kind)}))
+	}
+	if !p.Enforce {
+		flows = append(flows, p.flow(tableCopy, 0, nil, p.call(tableVerdict), p.call(tableTag), p.call(tableCharge)))
 	}
 	for _, f := range families() {
-		flows = slices.Concat(flows,
-			[]ofctl.Flow{p.othersHook(f), p.flow(tableCreate, 0, fields{f.ip}, p.writeStamp())},
-			p.sortFlows(f), p.lookupFlows(f), p.verdictFlows(f), p.tagFlows(f), p.expectFlows(f))
+		flows = append(flows,
+			// Open vSwitch takes protocol 0 for a missing IP header, and will not rewrite such a packet.
+			p.flow(tableSort, 2, fields{f.ip, ofctl.IPProto(0)}, unparsed),
+			p.flow(tableSort, 1, fields{f.ip}, p.call(tablePair)))
+		flows = slices.Concat(flows, p.lookupFlows(f), p.verdictFlows(f), p.closingFlows(f), p.tagFlows(f), p.expectFlows(f), p.stampFlows(f))
 	}
 	return append(flows, p.outcomeFlows()...)
 }
 
-// resumeHook clears our conntrack state before the bridge's own firewall can see it.
+// enterHook takes every packet once, whatever its port.
+func (p pipeline) enterHook() ofctl.Flow {
+	return hook(priorityEnter, fields{p.without(flagSeen)},
+		ofctl.Copy(ofctl.InPortSpan(), p.stamps().Span(0, 32)), p.setFlags(flagSeen), p.call(tableGuest), p.forward())
+}
+
+// resumeHook clears our conntrack state before the bridge's own firewall can see it. While
+// observing it gets only packets that were suspended before, which tableVerdict would lose.
 func (p pipeline) resumeHook() ofctl.Flow {
 	return hook(priorityResume, fields{p.with(flagResume)},
-		ofctl.Set(p.without(flagResume)), p.call(tableVerdict), ofctl.CtClear(), p.forward())
+		ofctl.Set(p.flags().Bits(flagGuest, flagGuest|flagResume)), when(p.Enforce, p.call(tableVerdict)), ofctl.CtClear(), p.forward())
 }
 
-// othersHook only watches what comes from ports that are not guests.
-func (p pipeline) othersHook(f family) ofctl.Flow {
-	return hook(priorityOthers, fields{f.ip, p.without(flagSeen)},
-		p.raise(flagSeen), p.call(tableArrive), ofctl.Resubmit(0))
-}
-
-// sortFlows count protocol 0 as unparsed: Open vSwitch takes it for a missing IP
-// header, and will not rewrite such a packet.
-func (p pipeline) sortFlows(f family) []ofctl.Flow {
-	return []ofctl.Flow{
-		p.flow(tableSort, 2, fields{f.ip, ofctl.IPProto(0)}, p.call(tableUnparsed)),
-		p.flow(tableSort, 1, fields{f.ip}, p.call(tablePair)),
-	}
-}
-
-// lookupFlows keep handshakes in a zone of their own. The other zone then meets each
-// TCP connection in mid-stream, where Linux checks no windows, and so never needs to
-// see inbound packets or those of a large pair.
-func (p pipeline) lookupFlows(f family) []ofctl.Flow {
-	flows := []ofctl.Flow{
-		p.flow(tableLookup, 3, f.tcp(tcpSYN, tcpSYN), p.lookUpFirst(flagHandshake)),
-		p.flow(tableLookup, 3, f.whole(f.icmp, f.echoReply), p.lookUpFirst(flagHandshake)),
-		p.flow(tableLookup, 1, f.whole(), p.lookUpFirst(flagRare)),
-		p.flow(tableLookup, 0, fields{f.ip}, p.unjudged()),
-	}
-	for _, protocol := range f.common() {
-		flows = append(flows, p.flow(tableLookup, 2, f.whole(protocol), p.lookUpFirst(0)))
-	}
-	return flows
-}
-
-// Priorities in tableVerdict.
-const (
-	priorityWait    = 1 // and the next
-	priorityCreate  = 3
-	priorityProbe   = 4
-	priorityStuck   = 5
-	priorityOutcome = 10 // and the next two
-)
-
-// verdictFlows are the heart of the pipeline. A copy stamps the connection as having
-// found the bucket empty, and, if it gets through the meters, again as paid. The
-// packet then reads which stamp stands. Only the copy can be dropped. All
-// three steps are one datapath flow, so no cache miss can come between them.
-func (p pipeline) verdictFlows(f family) []ofctl.Flow {
-	valid := func(more ...ofctl.Field) fields {
-		return append(fields{f.ip, ofctl.CtValid(), p.without(flagProbed)}, more...)
-	}
-	flows := []ofctl.Flow{
-		p.flow(tableVerdict, priorityProbe, valid(ofctl.CtMark(stampPaid, stampPaid)),
-			ofctl.Clone(p.writeStamp(), p.call(tableBucket), p.writeStamp()), p.lookUp(flagProbed)),
-	}
-	if p.Userspace {
-		// Here a failed commit drops nothing, but recirculations are few: the copy
-		// that pays also creates the connection.
-		return append(flows, p.flow(tableVerdict, priorityCreate, valid(),
-			ofctl.Clone(p.call(tableConnections), p.call(tableBucket), p.writeStamp()), p.lookUp(flagProbed)))
-	}
-	flows = append(flows, p.flow(tableVerdict, priorityCreate, valid(p.without(flagCreated|flagWaited)),
-		p.create(p.call(tableConnections)), p.lookUp(flagCreated)))
-	// If a creating copy misses the datapath's cache, the next look comes too early.
-	// Another one misses too, and so queues up behind it. The copy is cached by protocol,
-	// for its timeouts, so that look must be as well.
-	for _, protocol := range f.common() {
-		flows = append(flows,
-			p.flow(tableVerdict, priorityWait+1, valid(protocol, p.without(flagWaited)), p.lookUp(flagWaited)),
-			p.flow(tableVerdict, priorityWait, fields{f.ip, protocol, p.with(flagHandshake), p.without(flagWaited | flagProbed)}, p.lookUp(flagWaited)))
-	}
-	return flows
-}
-
-// outcomeFlows read a probe's result. Whatever has no verdict is large.
-func (p pipeline) outcomeFlows() []ofctl.Flow {
-	probed := p.with(flagProbed)
-	return []ofctl.Flow{
-		p.flow(tableVerdict, priorityOutcome+2, fields{probed, ofctl.CtValid(), ofctl.CtMark(stampPaid, allBits)}, p.raise(flagSmall)),
-		p.flow(tableVerdict, priorityOutcome+1, fields{probed, ofctl.CtValid(), ofctl.CtMark(stampPaid, stampPaid)}, p.raise(flagDry), p.call(tableReport)),
-		p.flow(tableVerdict, priorityOutcome, fields{probed}, p.call(tableRemind)),
-		p.flow(tableVerdict, 0, nil, p.unjudged()),
-	}
+// toTag matches guests' packets with some flags, but not those whose copy stands for them.
+func (p pipeline) toTag(flags uint32) ofctl.Field {
+	return p.flags().Bits(flagGuest|flags, flagGuest|flagCopied|flags)
 }
 
 // tag also clears the guest's VLAN priority, which switches may trust.
@@ -121,29 +62,48 @@ const priorityTagSmall, priorityTagLarge = 2, 1
 func (p pipeline) tagFlows(f family) []ofctl.Flow {
 	small := ofctl.Sequence(ofctl.Set(ofctl.DSCP(p.SmallDSCP)), when(p.SmallQueue != 0, ofctl.SetQueue(p.SmallQueue)))
 	return []ofctl.Flow{
-		p.flow(tableTag, priorityTagSmall, fields{f.ip, p.with(flagSmall)}, p.tag(small)),
-		p.flow(tableTag, priorityTagLarge, fields{f.ip}, p.tag(ofctl.Set(ofctl.DSCP(p.LargeDSCP)))),
+		p.flow(tableTag, priorityTagSmall, fields{f.ip, p.toTag(flagSmall)}, p.tag(small)),
+		p.flow(tableTag, priorityTagLarge, fields{f.ip, p.toTag(0)}, p.tag(ofctl.Set(ofctl.DSCP(p.LargeDSCP)))),
 	}
 }
 
 // expectFlows record a SYN or a ping for the guest that it is going to. Conntrack
 // would call the answer invalid otherwise.
 func (p pipeline) expectFlows(f family) []ofctl.Flow {
-	record := p.create(p.raise(flagHandshake), p.call(tableConnections), p.call(tableOpeners))
 	flows := []ofctl.Flow{
-		p.flow(tableExpect, 1, f.tcp(tcpSYN, tcpSYN|tcpACK), record),
-		p.flow(tableExpect, 1, f.whole(f.icmp, f.echoRequest), record),
+		p.flow(tableExpect, 1, f.tcp(tcpSYN, tcpSYN|tcpACK), p.sendCopy(jobRecord)),
+		p.flow(tableExpect, 1, f.whole(f.icmp, f.echoRequest), p.sendCopy(jobRecord)),
 	}
 	if p.Userspace {
 		flows = append(flows,
 			p.flow(tableExpect, 0, fields{f.ip}, p.call(tableFollow)),
-			p.flow(tableFollow, 0, f.tcp(0, tcpSYN), p.conntrack().Update()))
+			p.flow(tableFollow, 0, f.whole(ofctl.IPProto(protoTCP)), p.conntrack().Update()))
 	}
 	return flows
 }
 
-// openersFlow keeps others from filling a guest's zone with handshakes.
-func (p pipeline) openersFlow(number int) ofctl.Flow {
-	zone := p.flags().Bits(p.zoneBits(number)|flagHandshake, zoneMask)
-	return p.flow(tableOpeners, 0, fields{zone}, ofctl.Metered(p.meterID(guestSlot(number, slotOpeners))))
+// arrivalFlows pick zones by destination MAC address, because the output port is not known
+// yet. The shared zones see every packet as well, for a guest that answers by another port
+// or at an address that we have not learned. A neighbour can fill those, but not its own.
+func (p pipeline) arrivalFlows(guests []*guest) []ofctl.Flow {
+	expect := func(number int) ofctl.Action {
+		return ofctl.Sequence(ofctl.Set(p.flags().Bits(p.zoneBits(number), zoneMask)), p.call(tableExpect))
+	}
+	arrive := func(do ...ofctl.Action) ofctl.Action {
+		noteSender := ofctl.Sequence(
+			ofctl.Copy(p.flags().Span(zoneShift+1, guestBits), p.stamps().Span(bucketShift, guestBits)),
+			ofctl.Copy(p.flags().Span(bitGuest, 1), p.stamps().Span(bucketShift+guestBits, 1)))
+		return ofctl.Clone(noteSender, ofctl.Sequence(do...), expect(0))
+	}
+	claims := map[MAC]actions{}
+	for _, g := range guests {
+		for _, mac := range g.macs() {
+			claims[mac] = append(claims[mac], expect(g.Number))
+		}
+	}
+	flows := []ofctl.Flow{p.flow(tableArrive, 0, nil, arrive())}
+	for mac, do := range claims {
+		flows = append(flows, p.flow(tableArrive, 1, fields{ofctl.EthDst(mac)}, arrive(do...)))
+	}
+	return flows
 }

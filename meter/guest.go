@@ -43,7 +43,8 @@ type guest struct {
 	unmetered bool
 	learned   []MAC
 	learnedAt time.Time
-	unparsed  counter
+	sent      counter
+	unjudged  [causeUnparsed + 1]counter
 }
 
 func (g *guest) slot() slot { return guestSlot(g.Number, slotShared) }
@@ -57,32 +58,29 @@ func (g *guest) macs() []MAC {
 	return append([]MAC{g.MAC}, g.learned...)
 }
 
-// zoneNumber is 0, the shared zones, until we can tell which packets are for the guest.
-func (g *guest) zoneNumber() int {
-	if len(g.macs()) == 0 {
-		return 0
-	}
-	return g.Number
-}
-
+// learn lets a guest's own zones see what is sent to an address. Every claimant sees it, so
+// forging an address takes nothing from its owner. A full list makes room now and then, so
+// that neither forgers nor a moving address's former owners can keep the owner off it.
 func (b *Bridge) learn(now time.Time, g *guest, mac MAC) {
 	const groupBit = 1
-	crowded := len(g.learned) == maxLearnedMACs
-	if mac[0]&groupBit != 0 || mac == (MAC{}) || slices.Contains(g.macs(), mac) || crowded && now.Sub(g.learnedAt) < macReplacementGap {
+	if mac[0]&groupBit != 0 || mac == (MAC{}) || slices.Contains(g.macs(), mac) {
 		return
 	}
-	claims := 0
-	for _, other := range b.guests {
-		if slices.Contains(other.learned, mac) {
-			claims++
+	listFull, tooSoon := len(g.learned) == maxLearnedMACs, now.Sub(g.learnedAt) < macReplacementGap
+	if listFull && tooSoon {
+		return
+	}
+	claimants := slices.DeleteFunc(b.sortedGuests(), func(other *guest) bool { return !slices.Contains(other.learned, mac) })
+	if len(claimants) >= maxClaimsPerMAC {
+		if tooSoon {
+			return
 		}
+		oldest := slices.MinFunc(claimants, func(x, y *guest) int { return x.learnedAt.Compare(y.learnedAt) })
+		oldest.learned = slices.DeleteFunc(oldest.learned, func(m MAC) bool { return m == mac })
 	}
-	if claims == maxClaimsPerMAC {
-		return
-	}
-	if crowded {
+	if listFull {
 		g.learned = g.learned[1:]
 	}
 	g.learned, g.learnedAt = append(g.learned, mac), now
-	b.staleFlows.add(g.slot(), slotArrivals)
+	b.staleFlows.add(slotArrivals)
 }

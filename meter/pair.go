@@ -21,7 +21,7 @@ type pair struct {
 	slot        slot
 	source      *guest
 	destination Destination
-	life
+	pairState
 }
 
 func (p *pair) stamp() uint32 { return stamp(p.slot, p.epoch) }
@@ -34,8 +34,8 @@ func (p *pair) settled() policy.Class {
 	return p.source.Limits.Pin
 }
 
-// life is where a pair stands between small and large.
-type life struct {
+// pairState is where a pair stands between small and large.
+type pairState struct {
 	large bool
 	epoch uint16
 	// reported is set once a connection may be stuck in this epoch, and unconfirmed
@@ -49,17 +49,17 @@ type life struct {
 	drops uint64
 }
 
-// ranDry is for a packet that read the stamp of an empty bucket. The meter is asked at
+// onBucketEmpty is for a packet that read the stamp of an empty bucket. The meter is asked at
 // once: the stamp may have been that of another packet's probe, on another processor.
-func (l life) ranDry(now time.Time) life {
+func (l pairState) onBucketEmpty(now time.Time) pairState {
 	if !l.large && !l.reported {
 		l.reported, l.unconfirmed, l.due = true, true, now
 	}
 	return l
 }
 
-// suspect is for a packet that got no verdict, and may be one of many.
-func (l life) suspect(now time.Time, interval time.Duration) life {
+// onNoVerdict is for a packet that got no verdict, and may be one of many.
+func (l pairState) onNoVerdict(now time.Time, interval time.Duration) pairState {
 	if l.due.IsZero() {
 		l.due = now.Add(interval)
 	}
@@ -68,7 +68,7 @@ func (l life) suspect(now time.Time, interval time.Duration) life {
 
 // recheck keeps a pair large while its meter drops. After one interval in which it
 // has not, the next epoch frees all of the pair's connections at once.
-func (l life) recheck(now time.Time, sample ofctl.MeterStats, interval time.Duration) life {
+func (l pairState) recheck(now time.Time, sample ofctl.MeterStats, interval time.Duration) pairState {
 	dropped := sample.DroppedPackets > l.drops
 	if l.unconfirmed {
 		// These drops are left to count in the interval that starts with them.
@@ -85,12 +85,12 @@ func (l life) recheck(now time.Time, sample ofctl.MeterStats, interval time.Dura
 	return l
 }
 
-// live moves a pair on in its life.
-func (b *Bridge) live(p *pair, next life) {
+// setState also keeps the flows and the list of watched pairs in step.
+func (b *Bridge) setState(p *pair, next pairState) {
 	if next.large != p.large || next.epoch != p.epoch {
 		b.staleFlows.add(p.slot)
 	}
-	if p.life = next; next.due.IsZero() {
+	if p.pairState = next; next.due.IsZero() {
 		delete(b.watched, p.slot)
 	} else {
 		b.watched[p.slot] = p
@@ -130,7 +130,7 @@ func (b *Bridge) Recheck(now time.Time, due []uint32, samples []ofctl.MeterStats
 			continue
 		}
 		if sample, read := byMeter[id]; read {
-			b.live(p, p.recheck(now, sample, p.source.Limits.Recheck))
+			b.setState(p, p.recheck(now, sample, p.source.Limits.Recheck))
 		} else {
 			// Someone has deleted the meter. The pair stays as it is until that is mended.
 			p.due = now.Add(p.source.Limits.Recheck)

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/smallfirst/smallfirst/internal/flowset"
 	"github.com/smallfirst/smallfirst/ofctl"
 )
 
@@ -23,10 +24,10 @@ type installed struct {
 	// fresh holds the units whose meters were just added. A flow that sends to the
 	// controller survives its meter's deletion, but must be written again to use the new one.
 	fresh units
-	// strays are flows and meters of ours that fit no unit, as after a change of Layout.
-	strayFlows  []ofctl.Flow
-	strayMeters []uint32
-	surveyed    bool
+	// strays are flows and meters of ours that fit no unit, as after a change of Layout,
+	// or that are on the wrong bridge, as where the first release left them.
+	strays, meterBridgeStrays FlowPlan
+	surveyed                  bool
 }
 
 func newInstalled() installed {
@@ -53,15 +54,19 @@ func record[T any](byUnit map[slot][]T, unit slot, items []T) {
 
 // Settled tells whether the switch is known to hold all that it should.
 func (b *Bridge) Settled() bool {
-	return len(b.staleFlows)+len(b.staleMeters)+len(b.strayFlows)+len(b.strayMeters) == 0
+	return len(b.staleFlows)+len(b.staleMeters) == 0 && !b.hasStrays()
 }
 
-// FlowCount is how many flows of ours the switch should be found to hold.
+func (i installed) hasStrays() bool {
+	return len(i.strays.Remove)+len(i.strays.DeleteMeters)+len(i.meterBridgeStrays.Remove)+len(i.meterBridgeStrays.DeleteMeters) > 0
+}
+
+// FlowCount is how many flows of ours the switch should be found to hold, on the meter bridge too.
 func (b *Bridge) FlowCount() (count int) {
 	for _, flows := range b.flows {
 		count += len(flows)
 	}
-	return count + len(b.strayFlows)
+	return count + len(b.strays.Remove) + len(b.meterBridgeStrays.Remove)
 }
 
 // PlanMeters is the first of the two steps that bring the switch up to date: meters
@@ -108,47 +113,55 @@ func indexOfMeter(meters []ofctl.Meter, id uint32) int {
 type FlowPlan struct {
 	Remove, Add  []ofctl.Flow
 	DeleteMeters []uint32
+	// MeterBridge is a split bridge's plan for its meter bridge. Its flows change before
+	// these, so that no copy comes too early, and its meters go after them.
+	MeterBridge *FlowPlan
 }
 
 // PlanFlows follows PlanMeters.
 func (b *Bridge) PlanFlows() FlowPlan {
-	plan := FlowPlan{Remove: b.strayFlows, DeleteMeters: b.strayMeters}
+	plan := b.strays
+	withMeters := &plan
+	if b.pipeline.split {
+		plan.MeterBridge = new(b.meterBridgeStrays)
+		withMeters = plan.MeterBridge
+	}
+	planFor := func(f ofctl.Flow) *FlowPlan {
+		if b.pipeline.onMeterBridge(f) {
+			return withMeters
+		}
+		return &plan
+	}
 	for unit := range b.staleFlows {
-		_, rewrite := b.fresh[unit]
 		want := b.desiredFlows(unit)
-		plan.diff(b.flows[unit], want, rewrite)
+		remove, add := flowset.Diff(b.flows[unit], want)
+		if _, rewrite := b.fresh[unit]; rewrite {
+			unchanged := slices.DeleteFunc(slices.Clone(want), func(f ofctl.Flow) bool { return slices.Contains(add, f) || planFor(f) != withMeters })
+			add = append(add, unchanged...)
+		}
+		for _, f := range remove {
+			planFor(f).Remove = append(planFor(f).Remove, f)
+		}
+		for _, f := range add {
+			planFor(f).Add = append(planFor(f).Add, f)
+		}
 		record(b.flows, unit, want)
 	}
 	for _, unit := range slices.Backward(slices.Sorted(maps.Keys(b.staleMeters))) {
 		want := b.desiredMeters(unit)
 		for _, m := range slices.Backward(b.meters[unit]) {
 			if indexOfMeter(want, m.ID) < 0 {
-				plan.DeleteMeters = append(plan.DeleteMeters, m.ID)
+				withMeters.DeleteMeters = append(withMeters.DeleteMeters, m.ID)
 			}
 		}
 		record(b.meters, unit, want)
 	}
-	b.staleFlows, b.staleMeters, b.fresh, b.strayFlows, b.strayMeters = units{}, units{}, units{}, nil, nil
+	b.staleFlows, b.staleMeters, b.fresh, b.strays, b.meterBridgeStrays = units{}, units{}, units{}, FlowPlan{}, FlowPlan{}
 	return plan
 }
 
-// diff replaces a flow in place where it can, which keeps its counters.
-func (plan *FlowPlan) diff(have, want []ofctl.Flow, rewrite bool) {
-	present := make(map[ofctl.FlowKey]ofctl.Flow, len(have))
-	for _, f := range have {
-		present[f.Key()] = f
-	}
-	for _, f := range want {
-		if rewrite || present[f.Key()] != f {
-			plan.Add = append(plan.Add, f)
-		}
-		delete(present, f.Key())
-	}
-	plan.Remove = slices.AppendSeq(plan.Remove, maps.Values(present))
-}
-
 // PlanUnhook comes before both steps, and is empty unless all of our flows are about
-// to go. It takes the guests' hooks away first. The caller should then let packets
+// to go. It takes away the hook by which packets enter. The caller should then let packets
 // that are inside the pipeline get out: they would carry our conntrack state into
 // the bridge's own firewall.
 func (b *Bridge) PlanUnhook() (remove []ofctl.Flow) {
@@ -157,7 +170,7 @@ func (b *Bridge) PlanUnhook() (remove []ofctl.Flow) {
 	}
 	for unit, flows := range b.flows {
 		record(b.flows, unit, slices.DeleteFunc(flows, func(f ofctl.Flow) bool {
-			isHook := f.Table == 0 && f.Priority == priorityGuest
+			isHook := f.Table == 0 && f.Priority == priorityEnter
 			if isHook {
 				remove = append(remove, f)
 			}

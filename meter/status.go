@@ -7,58 +7,6 @@ import (
 	"github.com/smallfirst/smallfirst/policy"
 )
 
-// counter keeps growing although the flow that it follows may be replaced.
-type counter struct{ total, last uint64 }
-
-func (c *counter) read(value uint64) {
-	if value < c.last {
-		c.last = 0
-	}
-	c.total, c.last = c.total+value-c.last, value
-}
-
-type traffic struct{ smallPackets, smallBytes, largePackets, largeBytes counter }
-
-// Traffic is the guests' IP traffic by class.
-type Traffic struct{ SmallPackets, SmallBytes, LargePackets, LargeBytes uint64 }
-
-// Tagged selects the few flows that Count needs for Traffic.
-func (l Layout) Tagged() ofctl.Selection {
-	s := l.Ours()
-	s.Table, s.OneTable = l.table(tableTag), true
-	return s
-}
-
-// Count takes in flow counters. A table's flows must come together.
-func (b *Bridge) Count(flows []ofctl.FlowStats) {
-	var tagged [priorityTagSmall + 1]ofctl.FlowStats
-	sawTags := false
-	for _, f := range flows {
-		switch {
-		case !b.pipeline.ownsFlow(f.Flow):
-		case f.Table == b.pipeline.table(tableTag) && int(f.Priority) < len(tagged):
-			sawTags = true
-			tagged[f.Priority].Packets += f.Packets
-			tagged[f.Priority].Bytes += f.Bytes
-		case f.Table == b.pipeline.table(tableUnparsed):
-			if g := b.byPort[f.Match.InPort()]; g != nil && f.Cookie == b.cookie(g.slot()) {
-				g.unparsed.read(f.Packets)
-			}
-		}
-	}
-	if sawTags {
-		b.smallPackets.read(tagged[priorityTagSmall].Packets)
-		b.smallBytes.read(tagged[priorityTagSmall].Bytes)
-		b.largePackets.read(tagged[priorityTagLarge].Packets)
-		b.largeBytes.read(tagged[priorityTagLarge].Bytes)
-	}
-}
-
-// Traffic is as of the last Count or Survey.
-func (b *Bridge) Traffic() Traffic {
-	return Traffic{b.smallPackets.total, b.smallBytes.total, b.largePackets.total, b.largeBytes.total}
-}
-
 // GuestStatus describes a guest.
 type GuestStatus struct {
 	Pairs, LargePairs int
@@ -66,13 +14,19 @@ type GuestStatus struct {
 	Full bool
 	// UnparsedPackets were neither ARP nor IP that the switch can tag.
 	UnparsedPackets uint64
+	// Packets is all that it has sent, and Untracked what of that got no verdict, by Cause.
+	Packets   uint64
+	Untracked [CauseUntrackable + 1]uint64
 }
 
 // Guests describes the guests, by number.
 func (b *Bridge) Guests() map[int]GuestStatus {
 	guests := make(map[int]GuestStatus, len(b.guests))
 	for number, g := range b.guests {
-		status := GuestStatus{Pairs: g.pairs, Full: g.full, UnparsedPackets: g.unparsed.total}
+		status := GuestStatus{Pairs: g.pairs, Full: g.full, Packets: g.sent.total, UnparsedPackets: g.unjudged[causeUnparsed].total}
+		for cause := range status.Untracked {
+			status.Untracked[cause] = g.unjudged[cause].total
+		}
 		if g.Limits.Pin == policy.Large {
 			status.LargePairs = g.pairs
 		}

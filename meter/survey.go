@@ -13,8 +13,10 @@ import (
 type Contents struct {
 	Flows  []ofctl.FlowStats
 	Meters []ofctl.Meter
-	// Samples are needed only for the first Survey.
+	// Samples are needed only for the first Survey, from the bridge that has the meters.
 	Samples []ofctl.MeterStats
+	// MeterBridge is what a split bridge's meter bridge holds, or nil if there is none yet.
+	MeterBridge *Contents
 }
 
 // Findings are what a Survey has learned.
@@ -23,12 +25,17 @@ type Findings struct {
 	Drifted bool
 	// Clashes are the bridge's own uses of what the Layout reserves.
 	Clashes []Clash
+	// Alternatives has, by Clash.Setting, a value that would keep clear of the bridge's own
+	// flows, if there is one.
+	Alternatives map[string]uint32
 	// ForeignFlows counts the bridge's own flows.
 	ForeignFlows int
 	// CatchAll is set if one of the bridge's own flows in table 0 matches every packet.
 	CatchAll bool
-	// Outranked is set if one of those has a priority as high as our hooks.
+	// Outranked is set if one of those could forward IP packets before our hooks see them.
 	Outranked bool
+	// Bypassed is set if it would do so for all that a guest sends.
+	Bypassed bool
 	// Intercepts is set if one could even take a packet that carries our conntrack state.
 	Intercepts bool
 }
@@ -40,41 +47,32 @@ func (b *Bridge) Survey(now time.Time, contents Contents) Findings {
 	found := newInstalled()
 	var foreign []ofctl.Flow
 	for _, f := range contents.Flows {
-		if !b.pipeline.ownsFlow(f.Flow) {
-			foreign = append(foreign, f.Flow)
-		} else if unit, fits := b.slotOf(uint32(f.Cookie)); fits {
-			if found.flows[unit] == nil {
-				found.flows[unit] = make([]ofctl.Flow, 0, len(b.flows[unit]))
-			}
-			found.flows[unit] = append(found.flows[unit], f.Flow)
+		if b.pipeline.ownsFlow(f.Flow) {
+			b.sortFlow(&found, f.Flow, false)
 		} else {
-			found.strayFlows = append(found.strayFlows, f.Flow)
+			foreign = append(foreign, f.Flow)
 		}
 	}
-	findings, theirMeters := b.pipeline.inspect(foreign)
-	ours := b.ourMeters(contents, theirMeters)
-	for _, m := range contents.Meters {
-		s, inRange := b.slotOf(m.ID)
-		switch isOurs := ours(m.ID); {
-		case isOurs && inRange:
-			found.meters[unitOfMeter(s)] = append(found.meters[unitOfMeter(s)], m)
-		case isOurs:
-			found.strayMeters = append(found.strayMeters, m.ID)
-		case inRange:
-			findings.note(Clash{"meter", m.ID, "first-meter"})
-		}
+	findings, theirMeters := b.inspect(foreign)
+	samples := contents.Samples
+	if b.pipeline.split {
+		meterBridge := cmp.Or(contents.MeterBridge, &Contents{})
+		b.sortMeterBridge(&found, *meterBridge)
+		found.strays.DeleteMeters, samples = b.leftoverMeters(contents, theirMeters), meterBridge.Samples
+	} else {
+		b.sortMeters(&found, &findings, contents, theirMeters)
 	}
 	b.Count(contents.Flows)
 	first := !b.surveyed
 	b.noteExpiries(found)
-	if !first && len(found.strayFlows) == 0 && sameUnits(b.flows, found.flows) && sameUnits(b.meters, found.meters) {
+	if !first && !found.hasStrays() && sameUnits(b.flows, found.flows) && sameUnits(b.meters, found.meters) {
 		return findings
 	}
 	findings.Drifted, found.surveyed = !first, true
 	b.installed = found
 	if first {
 		b.adopt(now)
-		b.baseline(contents.Samples)
+		b.baseline(samples)
 	}
 	b.invalidate()
 	b.touch(slices.Collect(maps.Keys(b.flows))...)
@@ -82,37 +80,31 @@ func (b *Bridge) Survey(now time.Time, contents Contents) Findings {
 	return findings
 }
 
-// ourMeters has to reason, because a meter has no cookie. We know those that we have
-// added. A new controller takes those that our flows name and, if there is any sign
-// that the range was ours, the orphans in it that no other flow names.
-func (b *Bridge) ourMeters(contents Contents, theirs map[uint32]bool) func(id uint32) bool {
-	if b.surveyed {
-		return func(id uint32) bool {
-			s, _ := b.slotOf(id)
-			ours := indexOfMeter(b.meters[unitOfMeter(s)], id) >= 0 || slices.Contains(b.strayMeters, id) || b.borrowed[id]
-			// Deleting a meter that another flow has come to name would delete that flow.
-			if delete(b.borrowed, id); ours && theirs[id] {
-				b.borrowed[id] = true
-			}
-			return ours && !theirs[id]
+func (b *Bridge) sortFlow(found *installed, f ofctl.Flow, onMeterBridge bool) {
+	switch unit, fits := b.slotOf(uint32(f.Cookie)); {
+	case fits && b.pipeline.ownsFlow(f) && b.pipeline.onMeterBridge(f) == onMeterBridge:
+		if found.flows[unit] == nil {
+			found.flows[unit] = make([]ofctl.Flow, 0, len(b.flows[unit]))
 		}
+		found.flows[unit] = append(found.flows[unit], f)
+	case onMeterBridge:
+		found.meterBridgeStrays.Remove = append(found.meterBridgeStrays.Remove, f)
+	default:
+		found.strays.Remove = append(found.strays.Remove, f)
 	}
-	named, claimed := map[uint32]bool{}, slices.Contains(contents.Meters, b.pipeline.claimMeter())
+}
+
+// sortMeterBridge takes all that it holds for ours, since the bridge is.
+func (b *Bridge) sortMeterBridge(found *installed, contents Contents) {
 	for _, f := range contents.Flows {
-		if b.pipeline.ownsFlow(f.Flow) {
-			if f.Table == 0 && f.Priority == priorityResume {
-				// No flow uses the claim, but this one's cookie names it.
-				named[uint32(f.Cookie)] = true
-			}
-			claimed = claimed || f.Cookie == b.cookie(slotClaim)
-			for _, id := range f.Uses().Meters {
-				named[id] = true
-			}
-		}
+		b.sortFlow(found, f.Flow, true)
 	}
-	return func(id uint32) bool {
-		_, inRange := b.slotOf(id)
-		return !theirs[id] && (named[id] || claimed && inRange)
+	for _, m := range contents.Meters {
+		if s, inRange := b.slotOf(m.ID); inRange {
+			found.meters[unitOfMeter(s)] = append(found.meters[unitOfMeter(s)], m)
+		} else {
+			found.meterBridgeStrays.DeleteMeters = append(found.meterBridgeStrays.DeleteMeters, m.ID)
+		}
 	}
 }
 
@@ -142,47 +134,4 @@ func sameUnits[T comparable](believed, found map[slot][]T) bool {
 		}
 		return !slices.ContainsFunc(y, func(item T) bool { return !members[item] })
 	})
-}
-
-func (b *Bridge) adopt(now time.Time) {
-	for _, unit := range slices.Sorted(maps.Keys(b.flows)) {
-		if unit >= firstPairSlot {
-			b.adoptPair(now, unit)
-			b.lastSlot = unit - firstPairSlot
-		}
-	}
-	for _, f := range b.flows[slotArrivals] {
-		mac, named := f.Match.EthDst()
-		for _, bits := range f.Uses().Loads[b.pipeline.flags()] {
-			g := b.guests[int(uint16(bits>>zoneShift)-b.pipeline.FirstZone)/2]
-			if named && g != nil && len(b.flows[g.slot()]) > 0 && b.flows[g.slot()][0].Cookie == b.cookie(g.slot()) {
-				b.learn(now, g, mac)
-			}
-		}
-	}
-}
-
-func (b *Bridge) adoptPair(now time.Time, unit slot) {
-	flows := slices.SortedFunc(slices.Values(b.flows[unit]), func(x, y ofctl.Flow) int { return cmp.Compare(x.Table, y.Table) })
-	f := flows[0]
-	g := b.byPort[f.Match.InPort()]
-	addr, addressed := f.Match.IPDst()
-	stamps := f.Uses().Loads[b.pipeline.stamps()]
-	if g == nil || !addressed || len(stamps) != 1 || f.Cookie != b.pipeline.cookie(g.identity(), unit) {
-		return
-	}
-	p := &pair{slot: unit, source: g, destination: b.destination(g, addr)}
-	if _, p.epoch = unstamp(stamps[0]); b.pipeline.addressFlow(p, addr).Do != f.Do {
-		p.large, p.due = true, now.Add(g.Limits.Recheck)
-	}
-	b.addPair(p)
-}
-
-// baseline keeps drops from before our time out of the next re-check.
-func (b *Bridge) baseline(samples []ofctl.MeterStats) {
-	for _, sample := range samples {
-		if p := b.pairOf(sample.ID); p != nil {
-			p.sample, p.drops = sample, sample.DroppedPackets
-		}
-	}
 }

@@ -3,6 +3,7 @@ package ofctl
 import "strings"
 
 const (
+	actionOutput       = 0
 	actionSetQueue     = 21
 	actionSetField     = 25
 	actionCopyField    = 28
@@ -54,6 +55,34 @@ func Sequence(actions ...Action) Action {
 
 // Set writes a field.
 func Set(f Field) Action { return standard(actionSetField).field(f).action() }
+
+// SetInPort changes the port that the packet seems to have come in by. Open vSwitch allows
+// that only in its own, older form of the field.
+func SetInPort(port uint32) Action { return Set(exactField(classNXM0, 2, uint64(uint16(port)))) }
+
+// Output sends the packet out of a port, and then carries on.
+func Output(port uint32) Action { return standard(actionOutput).u32(port).u16(0).action() }
+
+// Span is a run of bits in a 32-bit field.
+type Span struct {
+	id            fieldID
+	offset, width uint16
+}
+
+// Span is width bits of the register, from offset up.
+func (r Register) Span(offset, width uint16) Span { return Span{r.id(), offset, width} }
+
+// PacketMarkSpan is width bits of the packet's mark, from offset up.
+func PacketMarkSpan(offset, width uint16) Span { return Span{fieldPacketMark, offset, width} }
+
+// InPortSpan is all of the port that the packet came in by.
+func InPortSpan() Span { return Span{fieldInPort, 0, 32} }
+
+// Copy writes the bits of one span into another, which must be as wide.
+func Copy(from, to Span) Action {
+	return standard(actionCopyField).u16(from.width).u16(from.offset).u16(to.offset).zeros(2).
+		u32(uint32(from.id) | 4).u32(uint32(to.id) | 4).action()
+}
 
 // SetQueue picks the queue of whichever port the packet leaves by.
 func SetQueue(queue uint32) Action { return standard(actionSetQueue).u32(queue).action() }
@@ -112,10 +141,20 @@ func (c Conntrack) Lookup(table uint8) Action { return c.action(0, table, Action
 func (c Conntrack) Commit(mark Action) Action { return c.action(1, noTable, mark) }
 
 // CopyToMark, within Commit, makes a register the connection's mark.
-func CopyToMark(r Register) Action {
-	return standard(actionCopyField).u16(32).zeros(6).
-		u32(uint32(r.id()) | 4).u32(uint32(fieldCtMark) | 4).action()
+func CopyToMark(r Register) Action { return Copy(r.Span(0, 32), Span{fieldCtMark, 0, 32}) }
+
+// Zone makes connection-tracking actions for one fixed zone.
+type Zone uint16
+
+func (z Zone) action(flags uint16, table uint8, nested Action) Action {
+	return nicira(niciraCt).u16(flags).u32(0).u16(uint16(z)).u8(table).zeros(5).raw(nested.wire).action()
 }
+
+// Lookup sends a copy of the packet to a table with its connection's state.
+func (z Zone) Lookup(table uint8) Action { return z.action(0, table, Action{}) }
+
+// Commit creates the connection if need be, and runs mark on it.
+func (z Zone) Commit(mark Action) Action { return z.action(1, noTable, mark) }
 
 // CtClear makes the packet untracked again.
 func CtClear() Action { return nicira(niciraCtClear).action() }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -60,6 +61,19 @@ func (c *Conn) greet(ctx context.Context, greeted <-chan struct{}) error {
 
 // DatapathID identifies the bridge, as in the datapath_id column of its row.
 func (c *Conn) DatapathID() uint64 { return c.datapathID }
+
+// BridgeName reads the name of the bridge's own port, which is the bridge's. It tells
+// apart two bridges of one host that have the same datapath id.
+func (c *Conn) BridgeName(ctx context.Context) (name string, err error) {
+	const multipartPorts, localPort, nameAt, nameSize = 13, 0xfffffffe, 16, 16
+	err = c.ask(ctx, "read the bridge's name", multipart(multipartPorts).u32(localPort).zeros(4), func(body *cursor) {
+		if body.more() {
+			body.take(nameAt)
+			name, _, _ = strings.Cut(string(body.take(nameSize)), "\x00")
+		}
+	})
+	return name, err
+}
 
 // Done is closed when the connection has ended.
 func (c *Conn) Done() <-chan struct{} { return c.peer.Done() }

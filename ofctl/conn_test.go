@@ -200,7 +200,7 @@ func FuzzReceive(f *testing.F) {
 		ours, _ := net.Pipe()
 		conn := &Conn{events: make(chan Event, 1), peer: keepalive.New(ours, nil)}
 		defer conn.Close()
-		conn.begin(&exchange{count: 2, done: make(chan struct{}), decode: func(body *cursor) {
+		conn.begin(&exchange{xids: xids{count: 2}, staged: xids{7, 2}, done: make(chan struct{}), decode: func(body *cursor) {
 			for body.more() {
 				decoders[int(decoder)%len(decoders)](body)
 			}

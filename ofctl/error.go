@@ -9,7 +9,19 @@ type Error struct{ kind, code uint16 }
 var (
 	ErrMeterExists = Error{12, 1}
 	ErrOutOfMeters = Error{12, 10}
+	ErrTableFull   = Error{5, 1}
 )
+
+// FlowError is a switch's refusal of one flow among those of a change.
+type FlowError struct {
+	Table uint8
+	Cause Error
+}
+
+func (e FlowError) Error() string { return fmt.Sprintf("a flow in table %d: %v", e.Table, e.Cause) }
+
+// Unwrap returns the cause.
+func (e FlowError) Unwrap() error { return e.Cause }
 
 // Error uses the names that Open vSwitch logs, so that they can be searched for.
 func (e Error) Error() string {
@@ -23,7 +35,7 @@ func (e Error) Error() string {
 		{4, 6}:         "OFPBMC_BAD_FIELD",
 		{4, 8}:         "OFPBMC_BAD_MASK",
 		{4, 9}:         "OFPBMC_BAD_PREREQ",
-		{5, 1}:         "OFPFMFC_TABLE_FULL",
+		ErrTableFull:   "OFPFMFC_TABLE_FULL",
 		ErrMeterExists: "OFPMMFC_METER_EXISTS",
 		{12, 2}:        "OFPMMFC_INVALID_METER",
 		{12, 3}:        "OFPMMFC_UNKNOWN_METER",

@@ -15,21 +15,34 @@ func multipart(kind uint16) packer { return message(typeMultipartRequest).u16(ki
 // exchange is a run of requests under consecutive transaction ids. A switch
 // answers in order, so the answer to the last request ends it.
 type exchange struct {
-	firstXID, count uint32
-	decode          func(body *cursor)
-	received        int
-	failures        []failure
-	done            chan struct{}
+	xids
+	// staged are the members of the bundle that these requests commit. The switch
+	// refuses a member under the id that it was added with.
+	staged   xids
+	decode   func(body *cursor)
+	received int
+	failures []failure
+	done     chan struct{}
 }
 
+type xids struct{ firstXID, count uint32 }
+
+func (x xids) include(xid uint32) bool { return xid-x.firstXID < x.count }
+
 type failure struct {
+	// request is the index among the exchange's requests or, if staged, among those.
 	request int
+	staged  bool
 	err     Error
 }
 
 // exchange sends requests in one write. The last must be one that is answered.
 // decode, which may be nil, sees the body of every reply.
 func (c *Conn) exchange(ctx context.Context, requests []packer, decode func(body *cursor)) ([]failure, error) {
+	return c.run(ctx, &exchange{decode: decode}, requests)
+}
+
+func (c *Conn) run(ctx context.Context, e *exchange, requests []packer) ([]failure, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
@@ -39,7 +52,7 @@ func (c *Conn) exchange(ctx context.Context, requests []packer, decode func(body
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
-	e := &exchange{count: uint32(len(requests)), decode: decode, done: make(chan struct{})}
+	e.count, e.done = uint32(len(requests)), make(chan struct{})
 	c.begin(e)
 	defer c.abandon()
 	size := 0
@@ -91,11 +104,15 @@ func (c *Conn) deliver(m incoming) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e := c.pending
-	if e == nil || m.xid-e.firstXID >= e.count {
+	if e == nil || !e.include(m.xid) && (m.kind != typeError || !e.staged.include(m.xid)) {
 		return nil
 	}
 	if e.received += headerSize + len(m.body.rest); e.received > MaxReplyBytes {
 		return fmt.Errorf("a reply is larger than the limit of %d bytes", MaxReplyBytes)
+	}
+	if !e.include(m.xid) {
+		e.failures = append(e.failures, failure{int(m.xid - e.staged.firstXID), true, Error{m.body.u16(), m.body.u16()}})
+		return m.body.err()
 	}
 	request, whole := m.xid-e.firstXID, true
 	if m.kind == typeMultipartReply {
@@ -105,7 +122,7 @@ func (c *Conn) deliver(m incoming) error {
 		m.body.take(4)
 	}
 	if m.kind == typeError {
-		e.failures = append(e.failures, failure{int(request), Error{m.body.u16(), m.body.u16()}})
+		e.failures = append(e.failures, failure{int(request), false, Error{m.body.u16(), m.body.u16()}})
 	} else if e.decode != nil {
 		e.decode(&m.body)
 	}

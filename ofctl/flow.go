@@ -110,15 +110,25 @@ func (c *cursor) counters() (flows, packets, bytes uint64) {
 
 // CountFlows counts the selected flows, in a reply of constant size.
 func (c *Conn) CountFlows(ctx context.Context, s Selection) (count int, err error) {
-	err = c.ask(ctx, "count flows", multipart(multipartAggregate).selection(s), func(body *cursor) {
-		flows, _, _ := body.counters()
-		count = int(flows)
-	})
+	count, _, err = c.aggregate(ctx, s)
 	return count, err
 }
 
+// CountPackets adds up the packets of the selected flows, in a reply of constant size.
+func (c *Conn) CountPackets(ctx context.Context, s Selection) (packets uint64, err error) {
+	_, packets, err = c.aggregate(ctx, s)
+	return packets, err
+}
+
+func (c *Conn) aggregate(ctx context.Context, s Selection) (int, uint64, error) {
+	var flows, packets uint64
+	err := c.ask(ctx, "count flows", multipart(multipartAggregate).selection(s), func(body *cursor) { flows, packets, _ = body.counters() })
+	return int(flows), packets, err
+}
+
 // ChangeFlows removes and then adds flows, all or nothing, and returns once the
-// switch has done so. A flow is removed only if its cookie is the same too.
+// switch has done so. A flow is removed only if its cookie is the same too. If the
+// switch says which flow it refuses, the error is a FlowError.
 func (c *Conn) ChangeFlows(ctx context.Context, remove, add []Flow) error {
 	var mods []packer
 	for _, f := range remove {
@@ -131,10 +141,19 @@ func (c *Conn) ChangeFlows(ctx context.Context, remove, add []Flow) error {
 	case 0:
 		return nil
 	case 1:
-		return c.do(ctx, "change a flow", mods[0], message(typeBarrier))
+		failures, err := c.exchange(ctx, []packer{mods[0], message(typeBarrier)}, nil)
+		if len(failures) > 0 && failures[0].request == 0 {
+			return refusal(mods[0], failures[0])
+		}
+		return firstError("change a flow", failures, err)
 	default:
 		return c.bundle(ctx, mods)
 	}
+}
+
+func refusal(mod packer, f failure) error {
+	const tableAt = headerSize + 16
+	return FlowError{Table: mod[tableAt], Cause: f.err}
 }
 
 // bundle commits in a second round, because a switch that has rejected one
@@ -149,12 +168,19 @@ func (c *Conn) bundle(ctx context.Context, mods []packer) error {
 	for _, mod := range mods {
 		requests = append(requests, append(message(typeBundleAdd).u32(id).zeros(2).u16(atomicAndOrdered), mod.sized(0)...))
 	}
-	if err := c.do(ctx, "change flows", append(requests, message(typeBarrier))...); err != nil {
+	staging := &exchange{}
+	failures, err := c.run(ctx, staging, append(requests, message(typeBarrier)))
+	if err := firstError("change flows", failures, err); err != nil {
 		// The switch drops an abandoned bundle by itself, should this fail too.
 		_ = c.do(ctx, "discard a bundle", control(bundleDiscard))
 		return err
 	}
-	return c.do(ctx, fmt.Sprintf("commit %d flow changes", len(mods)), control(bundleCommit), message(typeBarrier))
+	commit := &exchange{staged: xids{staging.firstXID + 1, uint32(len(mods))}}
+	failures, err = c.run(ctx, commit, []packer{control(bundleCommit), message(typeBarrier)})
+	if len(failures) > 0 && failures[0].staged {
+		return refusal(mods[failures[0].request], failures[0])
+	}
+	return firstError(fmt.Sprintf("commit %d flow changes", len(mods)), failures, err)
 }
 
 func flowMod(command uint8, cookieMask uint64, f Flow) packer {

@@ -29,6 +29,7 @@ const (
 	fieldTCPFlags   = classBasic | 42<<9
 	fieldVLANTCI    = classNXM0 | 4<<9
 	fieldIPFrag     = classNXM1 | 26<<9
+	fieldPacketMark = classNXM1 | 33<<9
 	fieldCtState    = classNXM1 | 105<<9
 	fieldCtZone     = classNXM1 | 106<<9
 	fieldCtMark     = classNXM1 | 107<<9
@@ -111,6 +112,11 @@ func ICMPv6Type(kind uint8) Field { return exactField(fieldICMPv6Type, 1, uint64
 // TCPFlags is the TCP flags under mask.
 func TCPFlags(flags, mask uint16) Field {
 	return numberField(fieldTCPFlags, 2, uint64(flags), uint64(mask))
+}
+
+// PacketMark is the packet's mark under mask. Unlike a register, it crosses a patch port.
+func PacketMark(mark, mask uint32) Field {
+	return numberField(fieldPacketMark, 4, uint64(mark), uint64(mask))
 }
 
 // CtValid matches packets that conntrack has seen and has not called invalid.
@@ -225,6 +231,13 @@ func (m Match) InPort() uint32 {
 	f, _ := m.find(fieldInPort)
 	port, _ := f.numbers()
 	return uint32(port)
+}
+
+// EthType is the EtherType that m selects, or 0.
+func (m Match) EthType() uint16 {
+	f, _ := m.find(fieldEthType)
+	kind, _ := f.numbers()
+	return uint16(kind)
 }
 
 // EthDst is the destination MAC address that m selects, if it selects one.

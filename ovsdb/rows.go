@@ -87,6 +87,7 @@ type Bridge struct {
 	FailMode     Set[string] `json:"fail_mode"`
 	SFlow        Set[UUID]   `json:"sflow"`
 	NetFlow      Set[UUID]   `json:"netflow"`
+	IPFIX        Set[UUID]   `json:"ipfix"`
 }
 
 // Port is a row of the Port table. A bond has several interfaces.

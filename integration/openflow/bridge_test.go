@@ -19,14 +19,19 @@ import (
 
 const ourCookie = "cookie=0x5f5f000000000000/0xffff000000000000"
 
+// meterBridge is the one that the controller makes for the scene's bridge.
+func meterBridge(s *scene.Scene) *lab.Bridge {
+	return &lab.Bridge{Host: s.Host, Name: "sf-" + s.Bridge.Name}
+}
+
 // holdings is what the switch has of ours and of its own.
 func holdings(s *scene.Scene) string {
-	meters := strings.Split(s.Bridge.Meters(), "meter=")[1:]
+	meters := strings.Split(s.Bridge.Meters()+"\n"+meterBridge(s).Meters(), "meter=")[1:]
 	for i := range meters {
 		meters[i] = "meter=" + strings.Join(strings.Fields(meters[i]), " ") + "\n"
 	}
 	slices.Sort(meters)
-	return s.Bridge.Flows() + "\n" + strings.Join(meters, "")
+	return s.Bridge.Flows() + "\n\n# the meter bridge\n" + meterBridge(s).Flows() + "\n" + strings.Join(meters, "")
 }
 
 func awaitHoldings(s *scene.Scene, after, want string) {
@@ -40,7 +45,7 @@ var age = regexp.MustCompile(`duration[=:]([0-9.]+)s`)
 // youngest is the age of the flow or meter that was written last.
 func youngest(s *scene.Scene) time.Duration {
 	youngest := time.Hour
-	for _, match := range age.FindAllStringSubmatch(s.Host.Ofctl("dump-flows", "br0")+s.Host.Ofctl("meter-stats", "br0"), -1) {
+	for _, match := range age.FindAllStringSubmatch(s.Host.Ofctl("dump-flows", "br0")+s.Host.Ofctl("dump-flows", "sf-br0")+s.Host.Ofctl("meter-stats", "sf-br0"), -1) {
 		d, err := time.ParseDuration(match[1] + "s")
 		s.Check(err)
 		youngest = min(youngest, d)
@@ -55,7 +60,7 @@ func theirFlows(s *scene.Scene) string {
 
 // meterOf is a pair's meter as ovs-ofctl prints it.
 func meterOf(s *scene.Scene, pair api.Pair) string {
-	return s.Host.Ofctl("dump-meters", "br0", fmt.Sprintf("meter=%d", pair.MeterID))
+	return s.Host.Ofctl("dump-meters", pair.MeterBridge, fmt.Sprintf("meter=%d", pair.MeterID))
 }
 
 // openflow connects to a bridge as ovs-ofctl does.

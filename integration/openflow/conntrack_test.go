@@ -46,12 +46,16 @@ func TestFullZoneCostsNoPacketAndNoNeighbour(t *testing.T) {
 	s.Expect("execute ct(commit")
 	s.Patch(map[string]any{"rate_bps": policy.Gbit, "burst_bytes": 10 * policy.MB})
 	s.Introduce(s.VM1, s.Far, false)
-	// What smallfirst-host does before release 3.3, but with less room.
+	// What the controller or smallfirst-host does, but with less room.
+	s.Host.Vsctl("set", "open_vswitch", ".", "external_ids:smallfirst-zone-limits=false")
 	var zone int
-	_, hook, _ := strings.Cut(s.Host.Ofctl("dump-flows", "br0", "table=0,in_port=vm1"), "set_field:")
+	_, hook, _ := strings.Cut(s.Host.Ofctl("dump-flows", "br0", "table=213,reg14=1"), "set_field:")
 	_, err := fmt.Sscanf(hook, "0x%4x", &zone)
 	s.Check(err)
-	s.Host.Appctl("dpctl/ct-set-limits", fmt.Sprintf("zone=%d,limit=%d", zone, limit), fmt.Sprintf("zone=%d,limit=%d", zone+1, limit))
+	s.Eventually("the zones can be limited by hand", func() error {
+		_, err := s.Host.Output("ovs-appctl", "dpctl/ct-set-limits", fmt.Sprintf("zone=%d,limit=%d", zone, limit), fmt.Sprintf("zone=%d,limit=%d", zone+1, limit))
+		return err
+	})
 	s.BesideNeighbour(func() {
 		packets := s.Blast(s.VM1, 10*s.Rate, 600, func(i int) []byte {
 			if i%2 == 0 {

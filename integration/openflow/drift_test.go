@@ -3,12 +3,14 @@
 package openflow
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/lab"
@@ -25,9 +27,9 @@ func TestOurFlowsMetersAndRowsAreRestored(t *testing.T) {
 	quiet := s.VM2.Stream(s.Far, s.Quiet())
 	want := holdings(s)
 
-	s.Host.Ofctl("del-meter", "br0", fmt.Sprintf("meter=%d", pair.MeterID))
+	s.Host.Ofctl("del-meter", pair.MeterBridge, fmt.Sprintf("meter=%d", pair.MeterID))
 	awaitHoldings(s, "deleting a meter", want)
-	s.Host.Ofctl("mod-meter", "br0", fmt.Sprintf("meter=%d,kbps,band=type=drop,rate=9999999", pair.MeterID))
+	s.Host.Ofctl("mod-meter", pair.MeterBridge, fmt.Sprintf("meter=%d,kbps,band=type=drop,rate=9999999", pair.MeterID))
 	s.Host.Ofctl("mod-flows", "br0", "table=204,actions=set_queue:5")
 	awaitHoldings(s, "editing a meter and flows", want)
 	s.Host.Ofctl("del-flows", "br0", ourCookie)
@@ -43,27 +45,56 @@ func TestOurFlowsMetersAndRowsAreRestored(t *testing.T) {
 	s.AssertTagging(s.VM1)
 }
 
+func TestControlRestoresTheMeterBridge(t *testing.T) {
+	s := scene.Steady(t)
+	quiet := s.VM2.Stream(s.Far, s.Quiet())
+	want := meterBridge(s).Flows()
+	awaitFlows := func(after string) {
+		took := s.Eventually("it has its flows after "+after, func() error { return scene.Same(meterBridge(s).Flows(), want) })
+		t.Logf("%s: mended in %v", after, took.Round(time.Millisecond))
+	}
+	for _, damage := range [][]string{
+		{"del-br", "sf-br0"}, {"del-port", "sf-br0-to"}, {"del-port", "sf-br0-in"}, {"del-fail-mode", "sf-br0"},
+	} {
+		before := s.Host.Vsctl("get", "bridge", "sf-br0", "_uuid")
+		s.Host.Vsctl(damage...)
+		s.Eventually("there is a new meter bridge", func() error {
+			now, err := s.Host.Output("ovs-vsctl", "get", "bridge", "sf-br0", "_uuid", "datapath_id")
+			return cmp.Or(err, scene.Lacks(now, before), scene.Lacks(now, "[]"))
+		})
+		awaitFlows(strings.Join(damage, " "))
+	}
+	meterBridge(s).AddFlows("actions=drop")
+	awaitFlows("adding a flow to it")
+	s.AssertTagging(s.VM1)
+	labtest.Delivered(t, quiet.Stop())
+}
+
 // Nobody mends anything here, so each table stays away for as long as the test likes.
 func TestNoMissingTableOrMeterDropsAPacket(t *testing.T) {
 	s := scene.Steady(t)
 	s.Controller.Kill()
-	saved := filepath.Join(s.Dir("flows"), "flows")
-	s.Check(os.WriteFile(saved, []byte(s.Host.Ofctl("--no-stats", "--no-names", "dump-flows", "br0")), 0o600))
 	streams := []*lab.Stream{s.VM1.Stream(s.Far, s.Bulk(lab.UDP, 0)), s.Far.Stream(s.VM2, lab.Traffic{Protocol: lab.Ping, Interval: s.Refill() / 8, Window: 16})}
 	pass := func() {
 		s.Settle()
 		labtest.Delivered(t, s.VM2.Send(s.Far, lab.Traffic{Count: 3}))
 		s.Wire.Take()
 	}
-	for _, table := range []int{0, 200, 201, 202, 203, 204, 205, 206, 207, 208, 209, 210, 211, 212, 213, 214, 215, 216} {
-		s.Host.Ofctl("del-flows", "br0", fmt.Sprintf("table=%d,%s", table, ourCookie))
-		pass()
-		s.Host.Ofctl("--bundle", "add-flows", "br0", saved)
+	for bridge, tables := range map[string][]int{"br0": {0, 200, 201, 202, 203, 204, 205, 206, 207, 209, 212, 213, 215, 216}, "sf-br0": {0, 208, 211}} {
+		saved := filepath.Join(s.Dir("flows"), "flows")
+		s.Check(os.WriteFile(saved, []byte(s.Host.Ofctl("--no-stats", "--no-names", "dump-flows", bridge)), 0o600))
+		for _, table := range tables {
+			s.Host.Ofctl("del-flows", bridge, fmt.Sprintf("table=%d,%s", table, ourCookie))
+			pass()
+			s.Host.Ofctl("--bundle", "add-flows", bridge, saved)
+		}
 	}
-	s.Host.Ofctl("del-meters", "br0")
-	pass()
-	labtest.Delivered(t, s.VM2.Send(s.Far, s.Few(lab.UDP, false)))
-	labtest.Tagged(t, s.Sent(s.VM2), large)
+	for _, damage := range [][]string{{"ovs-ofctl", "-O", "OpenFlow15", "del-meters", "sf-br0"}, {"ovs-vsctl", "del-br", "sf-br0"}} {
+		s.Host.Run(damage[0], damage[1:]...)
+		pass()
+		labtest.Delivered(t, s.VM2.Send(s.Far, s.Few(lab.UDP, false)))
+		labtest.Tagged(t, s.Sent(s.VM2), large)
+	}
 	for _, stream := range streams {
 		labtest.Delivered(t, stream.Stop())
 	}
@@ -101,7 +132,7 @@ func TestReusedPortNumberInheritsNothing(t *testing.T) {
 func TestControlLeavesNothingBehindAsPortsComeAndGo(t *testing.T) {
 	s := scene.Steady(t)
 	rows := func() string {
-		return fmt.Sprint(strings.Count(s.Host.Vsctl("list", "QoS", "--", "list", "Queue", "--", "list", "CT_Zone", "--", "list", "Controller"), "_uuid"))
+		return fmt.Sprint(strings.Count(s.Host.Vsctl("list", "QoS", "--", "list", "Queue", "--", "list", "CT_Zone", "--", "list", "Controller", "--", "list", "Port"), "_uuid"))
 	}
 	want, wantRows := holdings(s), rows()
 	for round := range 5 {

@@ -56,7 +56,7 @@ func TestControlIdlePairLeavesNoFlowOrMeter(t *testing.T) {
 	traffic := s.VM1.Stream(s.Far, s.Quiet())
 	pair := s.AwaitPair(s.VM1, s.Far.IPv4, policy.Small)
 	meter := fmt.Sprintf("meter=%d ", pair.MeterID)
-	s.Eventually("the pair is on the switch", func() error { return scene.Contains(s.Bridge.Meters(), meter) })
+	s.Eventually("the pair is on the switch", func() error { return scene.Contains(meterBridge(s).Meters(), meter) })
 	s.Check(scene.Contains(s.Bridge.Flows(), pair.Cookie))
 
 	s.Sleep(3500 * time.Millisecond)
@@ -64,9 +64,9 @@ func TestControlIdlePairLeavesNoFlowOrMeter(t *testing.T) {
 		t.Errorf("a pair in use was removed: %+v became %+v", pair, now)
 	}
 	labtest.Delivered(t, traffic.Stop())
-	took := s.Eventually("the pair is gone", func() error { return scene.Lacks(s.Bridge.Meters(), meter) })
+	took := s.Eventually("the pair is gone", func() error { return scene.Lacks(meterBridge(s).Meters(), meter) })
 	t.Logf("removed %v after its last packet, with an idle time of 2s", took)
-	s.Check(scene.Lacks(s.Bridge.Flows(), pair.Cookie))
+	s.Check(scene.Lacks(holdings(s), pair.Cookie))
 	s.AssertTagging(s.VM1)
 }
 

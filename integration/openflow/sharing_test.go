@@ -102,7 +102,8 @@ func TestControlRefusesABridgeThatUsesWhatIsOurs(t *testing.T) {
 		{flow: "table=1,actions=output:NXM_NX_REG15[0..15]", says: "register 15", setting: "first-register"},
 		{flow: "table=1,ip,actions=ct(zone=60010)", says: "conntrack zone 60010", setting: "first-zone"},
 		{flow: "priority=65535,ct_state=+trk+inv,actions=drop", says: "our conntrack state", setting: "65533"},
-		{meter: "meter=100017,kbps,band=type=drop,rate=5", says: "meter 100017", setting: "first-meter"},
+		// Each bridge has meter ids of its own, and ours are on the meter bridge.
+		{meter: "meter=100017,kbps,band=type=drop,rate=5", flow: "table=1,actions=meter:100017"},
 		{flow: "table=199,reg13=1,ip,actions=set_field:5/0xff->xxreg2,ct(zone=59999,table=217),note:00.01.1c.04", meter: "meter=99999,kbps,band=type=drop,rate=5"},
 	}
 	before := map[string]string{}
@@ -112,12 +113,10 @@ func TestControlRefusesABridgeThatUsesWhatIsOurs(t *testing.T) {
 	for i, c := range cases {
 		bridge := s.Host.AddBridge(fmt.Sprintf("case%d", i))
 		bridge.AddGuest(fmt.Sprintf("vm%d", i))
-		if c.flow != "" {
-			bridge.AddFlows(c.flow)
-		}
 		if c.meter != "" {
 			s.Host.Ofctl("add-meter", bridge.Name, c.meter)
 		}
+		bridge.AddFlows(c.flow)
 		before[bridge.Name] = holds(bridge.Name)
 		bridge.Enrol(s.Controller)
 	}
@@ -133,6 +132,7 @@ func TestControlRefusesABridgeThatUsesWhatIsOurs(t *testing.T) {
 			s.Check(scene.Contains(host.Problems[clash].Message, c.says))
 			s.Check(scene.Contains(host.Problems[clash].Remedy, c.setting))
 			s.Check(scene.Same(holds(name), before[name]))
+			s.Check(scene.Same(s.Host.Vsctl("list-ports", name), fmt.Sprintf("vm%d", i)))
 		}
 	}
 }
@@ -157,7 +157,7 @@ func TestControlWithdrawsFromALateClashAndMovesAside(t *testing.T) {
 	s.Controller.Args = append(s.Controller.Args, "--first-table=50", "--first-meter=160000", "--first-zone=30000")
 	s.RestartController()
 	s.Eventually("the old layout is gone", func() error {
-		return scene.Lacks(s.Bridge.Flows()+s.Bridge.Meters()+s.Host.Vsctl("--columns=ct_zones", "list", "Datapath"), "meter=1000 ")
+		return scene.Lacks(holdings(s)+s.Host.Vsctl("--columns=ct_zones", "list", "Datapath"), "meter=1000 ")
 	})
 	s.AwaitState(api.BridgeTagging)
 	s.Check(scene.Lacks(s.Bridge.Flows(), "table=100"))

@@ -1,7 +1,6 @@
-// Package controller drives the hosts that dial in. For each host it follows the
-// Open vSwitch database and keeps our rows in it; for each enrolled bridge a
-// reconciler keeps the switch in step with a meter.Bridge. It stores nothing: what
-// operators said comes from Apply, and the live state is read back from the switch.
+// Package controller drives the hosts that dial in. It admits each one, settles with other
+// controllers who owns it, and has an engine follow the plan for it. It stores nothing: what
+// operators said comes from Apply, and the live state is read back from the host.
 package controller
 
 import (
@@ -18,7 +17,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/engine/openflow"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/meter"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -51,55 +51,62 @@ type Options struct {
 	Placement Placement
 	// OnHost hears of each change to a host that we drive, counters aside, and OnLeave
 	// that we drive it no longer. Neither may block.
-	OnHost  func(api.Host)
+	OnHost  func(status.Host)
 	OnLeave func(name string)
 }
 
 // Stats count what the controller has done since it started.
 type Stats struct {
-	Events, Rechecks, FlowChanges, MeterChanges, Surveys, Repairs, OpenFlowErrors, RejectedPeers uint64
-}
-
-type counters struct {
-	events, rechecks, flowChanges, meterChanges, surveys, repairs, openFlowErrors, rejectedPeers atomic.Uint64
+	openflow.Stats
+	RejectedPeers uint64
 }
 
 // Controller is safe for concurrent use.
 type Controller struct {
-	options  Options
-	intent   atomic.Pointer[policy.Intent]
-	counters counters
-	openflow net.Addr
+	options       Options
+	intent        atomic.Pointer[policy.Intent]
+	openflow      *openflow.Service
+	openflowAddr  net.Addr
+	turnedAway    turnedAway
+	rejectedPeers atomic.Uint64
 
 	mu    sync.Mutex
 	hosts map[string]*host
-	// bridges lists those that wait for, or have, a connection, by datapath id. Hosts
-	// choose that id, so it need not be unique.
-	bridges map[uint64][]*bridge
 }
 
 // New checks the options.
 func New(options Options) (*Controller, error) {
-	if err := cmp.Or(options.Layout.Validate(), checkAdvertise(options.Advertise)); err != nil {
+	// The advertised address may lie on another of the host's networks.
+	service, err := openflow.NewService(options.Layout, options.Advertise != "")
+	if err := cmp.Or(err, checkAdvertise(options.Advertise)); err != nil {
 		return nil, err
 	}
 	options.MaxHosts = cmp.Or(options.MaxHosts, defaultMaxHosts)
 	options.Logger = cmp.Or(options.Logger, slog.Default())
 	if options.OnHost == nil {
-		options.OnHost = func(api.Host) {}
+		options.OnHost = func(status.Host) {}
 	}
 	if options.OnLeave == nil {
 		options.OnLeave = func(string) {}
 	}
-	return &Controller{options: options, hosts: map[string]*host{}, bridges: map[uint64][]*bridge{}}, nil
+	c := &Controller{options: options, openflow: service, hosts: map[string]*host{}}
+	c.turnedAway.hosts, c.turnedAway.onChange = map[visitor]*rejection{}, c.republish
+	return c, nil
+}
+
+func (c *Controller) republish(name string) {
+	if h := c.host(name); h != nil {
+		h.signals.Changed.Raise()
+	}
 }
 
 // Serve accepts hosts until ctx ends, and then closes the listeners. The hosts go on tagging.
 func (c *Controller) Serve(ctx context.Context, ovsdb, openflow net.Listener) error {
-	c.openflow = openflow.Addr()
+	c.openflowAddr = openflow.Addr()
+	defer c.turnedAway.forget(func(visitor, *rejection) bool { return true })
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return c.accept(ctx, ovsdb, "OVSDB", c.greetHost) })
-	group.Go(func() error { return c.accept(ctx, openflow, "OpenFlow", c.greetBridge) })
+	group.Go(func() error { return c.accept(ctx, ovsdb, protocolOVSDB, c.greetHost) })
+	group.Go(func() error { return c.accept(ctx, openflow, protocolOpenFlow, c.greetBridge) })
 	return group.Wait()
 }
 
@@ -107,7 +114,7 @@ func (c *Controller) Serve(ctx context.Context, ovsdb, openflow net.Listener) er
 func (c *Controller) Apply(intent *policy.Intent) {
 	c.intent.Store(intent)
 	for _, h := range c.connected() {
-		h.replan.raise()
+		h.signals.Reapply.Raise()
 	}
 }
 
@@ -124,60 +131,34 @@ func (c *Controller) host(name string) *host {
 }
 
 // Hosts describes the hosts that this controller drives, by name.
-func (c *Controller) Hosts() (hosts []api.Host) {
+func (c *Controller) Hosts() (hosts []status.Host) {
 	for _, h := range c.connected() {
-		if status, driven := h.status(); driven {
-			hosts = append(hosts, status)
+		if described, driven := h.status(); driven {
+			hosts = append(hosts, described)
 		}
 	}
-	slices.SortFunc(hosts, func(a, b api.Host) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(hosts, func(a, b status.Host) int { return cmp.Compare(a.Name, b.Name) })
 	return hosts
 }
 
 // Host describes a host, if this controller drives it.
-func (c *Controller) Host(name string) (api.Host, bool) {
+func (c *Controller) Host(name string) (status.Host, bool) {
 	if h := c.host(name); h != nil {
 		return h.status()
 	}
-	return api.Host{}, false
+	return status.Host{}, false
 }
 
 // Pairs lists a host's pairs. Their counters are read afresh unless ctx has ended.
-func (c *Controller) Pairs(ctx context.Context, host string) (pairs []api.Pair) {
+func (c *Controller) Pairs(ctx context.Context, host string) []status.Pair {
 	if h := c.host(host); h != nil {
-		for _, b := range h.reconcilers() {
-			pairs = append(pairs, b.pairs(ctx)...)
-		}
+		return h.pairs(ctx)
 	}
-	return pairs
-}
-
-// Stats reads the counters.
-func (c *Controller) Stats() Stats {
-	n := &c.counters
-	return Stats{
-		Events: n.events.Load(), Rechecks: n.rechecks.Load(), FlowChanges: n.flowChanges.Load(),
-		MeterChanges: n.meterChanges.Load(), Surveys: n.surveys.Load(), Repairs: n.repairs.Load(),
-		OpenFlowErrors: n.openFlowErrors.Load(), RejectedPeers: n.rejectedPeers.Load(),
-	}
-}
-
-// signal wakes a loop. Raising it never blocks, and several raises may count as one.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// backoff doubles from first with each failure, up to limit.
-func backoff(failures int, first, limit time.Duration) time.Duration {
-	return min(first<<min(max(failures-1, 0), 16), limit)
+	return nil
 }
 
 // TurnedAway lists the hosts that keep dialling and are not let in.
-func (c *Controller) TurnedAway() []api.TurnedAway { return nil }
+func (c *Controller) TurnedAway() []status.TurnedAway { return c.turnedAway.list() }
+
+// Stats reads the counters.
+func (c *Controller) Stats() Stats { return Stats{c.openflow.Stats(), c.rejectedPeers.Load()} }

@@ -2,22 +2,23 @@ package controller
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
-	"net/netip"
-	"slices"
 	"sync"
-	"time"
 
-	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/engine"
+	"github.com/smallfirst/smallfirst/internal/engine/openflow"
+	"github.com/smallfirst/smallfirst/internal/enrolment"
+	"github.com/smallfirst/smallfirst/internal/plan"
+	"github.com/smallfirst/smallfirst/internal/queues"
+	"github.com/smallfirst/smallfirst/internal/status"
+	"github.com/smallfirst/smallfirst/internal/wake"
 	"github.com/smallfirst/smallfirst/ovsdb"
 )
 
 // lockName is the lock in a host's database whose holder drives the host. Every
-// transaction asserts it, and the holder points the bridges at itself, so the host
-// alone keeps two controllers from fighting over it.
+// transaction of an engine's asserts it, and the holder points the bridges at itself, so
+// the host alone keeps two controllers from fighting over it.
 const lockName = "smallfirst"
 
 // host is one OVSDB connection.
@@ -28,37 +29,30 @@ type host struct {
 	name       string
 	root       ovsdb.UUID
 	log        *slog.Logger
-	// replan is raised when the rows that the host should have may have changed, and
-	// republish when only its status may have.
-	replan, republish signal
-	gone              chan struct{}
+	signals    engine.Signals
+	gone       chan struct{}
 
 	// Only run uses these.
-	db        ovsdb.Database
-	numbers   guestNumbers
-	published api.Host
-	failures  int
-	retry     <-chan time.Time
+	managers  *managers
+	published status.Host
 
-	mu      sync.Mutex
-	plan    *hostPlan // nil unless we drive the host
-	bridges map[ovsdb.UUID]*bridge
-	// rowsRevision is the newest revision whose rows are in the database.
-	rowsRevision int64
-	rowsError    error
-	namesake     netip.Addr
-	namesakeAt   time.Time
+	mu sync.Mutex
+	// engine is nil unless we drive the host.
+	engine  engine.Engine
+	version string
+	// problems are those of the host's managers.
+	problems []status.HostProblem
 }
 
 func newHost(c *Controller, p peer, client *ovsdb.Client) *host {
+	db := client.Snapshot()
 	h := &host{
-		controller: c, peer: p, client: client, db: client.Snapshot(),
-		replan: newSignal(), republish: newSignal(), gone: make(chan struct{}),
-		bridges: map[ovsdb.UUID]*bridge{},
+		controller: c, peer: p, client: client, name: hostName(db, p), gone: make(chan struct{}),
+		signals: engine.Signals{Reapply: wake.NewSignal(), Changed: wake.NewSignal()},
 	}
-	h.name = hostName(h.db, p)
-	h.root, _ = h.db.Root()
+	h.root, _ = db.Root()
 	h.log = c.options.Logger.With("host", h.name)
+	h.managers = newManagers(client, addressOf(p.conn.LocalAddr()), h.log)
 	return h
 }
 
@@ -70,6 +64,7 @@ func (h *host) run(ctx context.Context) {
 	h.log.Info("host connected", "address", h.peer.address.String())
 	if err := h.follow(ctx); ctx.Err() == nil {
 		h.log.Warn("host disconnected", "error", err)
+		h.noteCutOff(err)
 	}
 }
 
@@ -90,13 +85,12 @@ func (h *host) follow(ctx context.Context) error {
 				err = h.lock(ctx, h.client.Steal)
 			}
 		case <-h.client.Changed():
-			h.db = h.client.Snapshot()
 			err = h.reconcile(ctx)
-		case <-h.replan:
+		case <-h.signals.Reapply:
 			err = h.reconcile(ctx)
-		case <-h.retry:
+		case <-h.managers.askAgain:
 			err = h.reconcile(ctx)
-		case <-h.republish:
+		case <-h.signals.Changed:
 		}
 		h.publish()
 	}
@@ -110,103 +104,60 @@ func (h *host) lock(ctx context.Context, request func(context.Context, string) e
 }
 
 func (h *host) reconcile(ctx context.Context) error {
-	if name := hostName(h.db, h.peer); name != h.name {
+	db := h.client.Snapshot()
+	if name := hostName(db, h.peer); name != h.name {
 		return fmt.Errorf("it is now called %q, and will dial again", name)
 	}
+	problems := h.managers.takeOutOfBand(ctx, db)
 	intent := h.controller.intent.Load()
 	switch held := h.client.Holds(lockName); {
-	case !held && h.plan != nil:
+	case !held && h.engine != nil:
 		h.log.Info("another controller has taken the host")
 		h.release()
 		return h.lock(ctx, h.client.Requeue)
 	case !held || intent == nil:
 		return nil
 	}
-	plan := planHost(h.db, intent, h.name, h.controller.options.Layout, &h.numbers)
-	h.direct(ctx, plan)
-	h.writeRows(ctx, plan)
+	facts := plan.Facts{Host: enrolment.Read(db), MaxQueueRate: queues.MaxRate(db)}
+	facts.Name = h.name
+	h.mu.Lock()
+	if h.version, h.problems = facts.Version, problems; h.engine == nil {
+		h.engine = h.controller.openflow.NewEngine(openflow.Host{
+			Name: h.name, Address: h.peer.address, Target: h.controller.target(h.peer.conn.LocalAddr()),
+			Database: lockedDatabase{h.client}, Signals: h.signals, Logger: h.log,
+		})
+	}
+	h.mu.Unlock()
+	h.engine.Apply(ctx, plan.Make(intent, facts), plan.ResolverOf(intent))
 	return nil
 }
 
-// direct gives each planned bridge a reconciler and its orders, and stops the others.
-func (h *host) direct(ctx context.Context, plan *hostPlan) {
-	h.mu.Lock()
-	h.plan = plan
-	var obsolete []*bridge
-	for id, b := range h.bridges {
-		if plan.bridges[id] == nil {
-			obsolete = append(obsolete, b)
-			delete(h.bridges, id)
-		}
-	}
-	for id, orders := range plan.bridges {
-		if h.bridges[id] == nil {
-			h.bridges[id] = startBridge(ctx, h, orders)
-		} else {
-			h.bridges[id].order(orders)
-		}
-	}
-	h.mu.Unlock()
-	for _, b := range obsolete {
-		b.stop()
-	}
+// lockedDatabase changes nothing once another controller has the host.
+type lockedDatabase struct{ *ovsdb.Client }
+
+func (db lockedDatabase) Transact(ctx context.Context, operations ...ovsdb.Operation) error {
+	return db.Client.Transact(ctx, append(operations, ovsdb.Assert(lockName))...)
 }
 
 // release lets go of the host without changing it.
 func (h *host) release() {
-	for _, b := range h.reconcilers() {
-		b.stop()
-	}
-	h.mu.Lock()
-	driven := h.plan != nil
-	h.plan, h.bridges, h.rowsRevision = nil, map[ovsdb.UUID]*bridge{}, 0
-	h.mu.Unlock()
-	h.numbers, h.published = guestNumbers{}, api.Host{}
-	if driven {
-		h.controller.options.OnLeave(h.name)
-	}
-}
-
-func (h *host) reconcilers() []*bridge {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return slices.Collect(maps.Values(h.bridges))
-}
-
-// writeRows makes one transaction. Its effect comes back as a change, and with that
-// the next step, until none is left.
-func (h *host) writeRows(ctx context.Context, plan *hostPlan) {
-	operations := h.planRows(plan)
-	var err error
-	if len(operations) > 0 {
-		ctx, cancel := context.WithTimeout(ctx, callTimeout)
-		defer cancel()
-		err = h.client.Transact(ctx, append(operations, ovsdb.Assert(lockName))...)
-		h.db = h.client.Snapshot()
-	}
-	h.retry = nil
-	if err == nil {
-		h.failures = 0
-	} else {
-		h.failures++
-		h.retry = time.After(backoff(h.failures, 50*time.Millisecond, 10*time.Second))
-	}
-	if errors.Is(err, ovsdb.ErrConflict) {
+	if h.engine == nil {
 		return
 	}
-	if err != nil && h.rowsError == nil {
-		h.log.Error("cannot write to the host's database", "error", err)
-	}
+	h.engine.Stop()
 	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.rowsError = err; err == nil {
-		h.rowsRevision = plan.revision
-	}
+	h.engine = nil
+	h.mu.Unlock()
+	h.published = status.Host{}
+	h.controller.options.OnLeave(h.name)
 }
 
-func (h *host) noteNamesake(address netip.Addr) {
+func (h *host) pairs(ctx context.Context) []status.Pair {
 	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.namesake, h.namesakeAt = address, time.Now()
-	h.republish.raise()
+	driving := h.engine
+	h.mu.Unlock()
+	if driving == nil {
+		return nil
+	}
+	return driving.Pairs(ctx)
 }

@@ -7,18 +7,21 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/smallfirst/smallfirst/internal/problem"
 )
 
 const (
 	greetingTimeout = 10 * time.Second
 	// maxGreetings limits the connections from one address that have yet to say who they are.
 	maxGreetings = 256
+
+	protocolOVSDB, protocolOpenFlow = "OVSDB", "OpenFlow"
 )
 
 // peer is the other end of a connection.
@@ -54,6 +57,9 @@ func (c *Controller) accept(ctx context.Context, listener net.Listener, protocol
 			return fmt.Errorf("accept %s: %w", protocol, err)
 		case err != nil:
 			// Out of descriptors, most likely. Those in use will come back.
+			if complaints.Allow() {
+				c.options.Logger.Error("cannot accept a connection", "protocol", protocol, "error", err)
+			}
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
@@ -61,7 +67,10 @@ func (c *Controller) accept(ctx context.Context, listener net.Listener, protocol
 			serve, err := c.admit(ctx, conn, &greetings, greet)
 			if err != nil {
 				_ = conn.Close()
-				if c.counters.rejectedPeers.Add(1); ctx.Err() == nil && complaints.Allow() {
+				if refused, is := errors.AsType[refusal](err); is && protocol == protocolOVSDB && ctx.Err() == nil {
+					c.turnedAway.note(refused.name, addressOf(conn.RemoteAddr()).Addr(), refused.problem, redialMemory)
+				}
+				if c.rejectedPeers.Add(1); ctx.Err() == nil && complaints.Allow() {
 					c.options.Logger.Warn("connection rejected", "protocol", protocol, "peer", conn.RemoteAddr().String(), "error", err)
 				}
 			} else if serve != nil {
@@ -82,10 +91,10 @@ func (c *Controller) admit(ctx context.Context, conn net.Conn, greetings *admiss
 	if c.options.TLS != nil {
 		secured := tls.Server(conn, c.options.TLS)
 		if err := secured.HandshakeContext(ctx); err != nil {
-			return nil, err
+			return nil, refusalUnlessHangUp(err, problem.Handshake)
 		}
 		if p.conn, p.certified = secured, certifiedName(secured.ConnectionState()); p.certified == "" {
-			return nil, errors.New("it showed no certificate with a name")
+			return nil, refusal{problem: problem.Handshake(errors.New("it showed no certificate with a name"))}
 		}
 	}
 	return greet(ctx, p)
@@ -120,40 +129,4 @@ func (a *admissions) change(address netip.Addr, by int) (allowed bool) {
 func addressOf(addr net.Addr) netip.AddrPort {
 	parsed, _ := netip.ParseAddrPort(addr.String())
 	return netip.AddrPortFrom(parsed.Addr().Unmap(), parsed.Port())
-}
-
-func splitAdvertise(advertise string) (host, port string) {
-	if host, port, err := net.SplitHostPort(advertise); err == nil {
-		return host, port
-	}
-	return strings.Trim(advertise, "[]"), ""
-}
-
-func checkAdvertise(advertise string) error {
-	host, port := splitAdvertise(advertise)
-	_, notAddress := netip.ParseAddr(host)
-	_, notPort := strconv.ParseUint(port, 10, 16)
-	if port != "" && (notPort != nil || host == "") || notAddress != nil && strings.ContainsAny(host, ":/ ") {
-		return fmt.Errorf("advertise must be an address such as 192.0.2.1 or 192.0.2.1:6653, not %q", advertise)
-	}
-	return nil
-}
-
-// target is what the bridges of a host that reached us at local should dial.
-func (c *Controller) target(local net.Addr) string {
-	listening := addressOf(c.openflow)
-	host, port := splitAdvertise(c.options.Advertise)
-	if port == "" {
-		port = strconv.Itoa(int(listening.Port()))
-	}
-	if host == "" {
-		host = listening.Addr().String()
-		if listening.Addr().IsUnspecified() {
-			host = addressOf(local).Addr().String()
-		}
-	}
-	if c.options.TLS != nil {
-		return "ssl:" + net.JoinHostPort(host, port)
-	}
-	return "tcp:" + net.JoinHostPort(host, port)
 }

@@ -43,10 +43,16 @@ func Name(db ovsdb.Database) string {
 	return cmp.Or(root.ExternalIDs["system-id"], root.ExternalIDs["hostname"])
 }
 
+// DeclinesZoneLimits is Host.DeclinesZoneLimits, without reading the rest.
+func DeclinesZoneLimits(db ovsdb.Database) bool {
+	_, root := db.Root()
+	return declines(root.ExternalIDs[KeyZoneLimits])
+}
+
 // Read describes every bridge, enrolled or not.
 func Read(db ovsdb.Database) Host {
 	_, root := db.Root()
-	host := Host{Name: Name(db), Version: root.Version.First(), DeclinesZoneLimits: declines(root.ExternalIDs[KeyZoneLimits])}
+	host := Host{Name: Name(db), Version: root.Version.First(), DeclinesZoneLimits: DeclinesZoneLimits(db)}
 	for id, row := range db.Bridges {
 		if !HostOwner.Owns(row.ExternalIDs) {
 			host.Bridges = append(host.Bridges, readBridge(db, id, row))

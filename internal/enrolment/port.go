@@ -2,7 +2,10 @@ package enrolment
 
 import (
 	"cmp"
+	"maps"
 	"net"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/smallfirst/smallfirst/ovsdb"
@@ -29,6 +32,16 @@ type Port struct {
 	RateError  string
 	// DeclinedQueues, unless empty, is the value with which the operator keeps our queues off.
 	DeclinedQueues string
+	QoS            QoS
+}
+
+// QoS is the queueing that a port has now.
+type QoS struct {
+	// Foreign is set if it is not the controller's, and Queues then has its queues' numbers.
+	Foreign bool
+	Queues  []int64
+	// Rate is what the controller's own queues are set to, or 0.
+	Rate policy.Rate
 }
 
 // Interface is a device on a port.
@@ -88,8 +101,18 @@ func readPort(db ovsdb.Database, id ovsdb.UUID, bridge string) Port {
 	if value := setting(KeyQueues); declines(value) {
 		p.DeclinedQueues = value
 	}
+	p.QoS = readQoS(db, row)
 	p.Role, p.Why = roleOf(p, bridge, HostOwner.Owns(row.ExternalIDs))
 	return p
+}
+
+func readQoS(db ovsdb.Database, port ovsdb.Port) QoS {
+	row, exists := db.QoS[port.QoS.First()]
+	if exists && !HostOwner.Owns(row.ExternalIDs) {
+		return QoS{Foreign: true, Queues: slices.Sorted(maps.Keys(row.Queues))}
+	}
+	rate, _ := strconv.ParseInt(row.OtherConfig["max-rate"], 10, 64)
+	return QoS{Rate: policy.Rate(rate)}
 }
 
 func readInterface(id ovsdb.UUID, row ovsdb.Interface) Interface {

@@ -51,10 +51,10 @@ func OwnedByOVN(bridge string) status.HostProblem {
 	return newProblem("clash", bridge, unenrol(bridge), "bridge %s belongs to OVN, which leaves no register free and removes flows that it does not know", bridge)
 }
 
-// Clash is for a resource that the bridge's own flows use. free is a value of the
-// setting that would keep clear of them, or negative if there is none.
-func Clash(bridge, kind string, number uint32, setting string, free int64) status.HostProblem {
-	if free < 0 {
+// Clash is for a resource that the bridge's own flows use. If found, free is a value
+// of the setting that would keep clear of them.
+func Clash(bridge, kind string, number uint32, setting string, free uint32, found bool) status.HostProblem {
+	if !found {
 		return newProblem("clash", bridge, unenrol(bridge), "bridge %s already uses %s %d, and no %s range is free, so smallfirst cannot share it", bridge, kind, number, kind)
 	}
 	return newProblem("clash", bridge, fmt.Sprintf("restart smallfirst serve with --%s=%d", setting, free), "bridge %s already uses %s %d", bridge, kind, number)
@@ -84,10 +84,10 @@ func FailOpen(bridge, targets string) status.HostProblem {
 		"bridge %s has lost its own controller; within 15 s it fails open, and a hidden flow then forwards every packet untagged", bridge)
 }
 
-// Telemetry is for sFlow and NetFlow, which read a packet's way out before our verdict is in.
+// Telemetry is for sFlow, NetFlow and IPFIX, which read a packet's way out before our verdict is in.
 func Telemetry(host, bridge, exporter string) status.HostProblem {
 	return newProblem("telemetry", bridge, command("smallfirst overrides set %s --host %s --mode observe", "observe-"+host, host),
-		"%s on bridge %s exports small packets as dropped, although they are delivered; IPFIX is not affected, nor is observe mode", exporter, bridge)
+		"%s on bridge %s exports small packets as dropped, although they are delivered; turn that off or, as the remedy does, only observe", exporter, bridge)
 }
 
 // NotConnected is for a bridge that has not dialled us.
@@ -103,9 +103,9 @@ func NotLeft(bridge, target string) status.HostProblem {
 }
 
 // NoMeterBridge is for a meter bridge that ovs-vswitchd has not made.
-func NoMeterBridge(bridge, meterBridge, why string) status.HostProblem {
+func NoMeterBridge(bridge, why string) status.HostProblem {
 	return newProblem("no_meter_bridge", bridge, "see ovs-vswitchd.log on the host",
-		"bridge %s, which is to hold the meters of %s, has not come up: %s", meterBridge, bridge, cmp.Or(why, "ovs-vswitchd has not made it"))
+		"the bridge that is to hold the meters of %s has not come up: %s", bridge, cmp.Or(why, "ovs-vswitchd has not made it"))
 }
 
 // NoMeters is for a datapath that reports none.

@@ -29,6 +29,11 @@ func (g Guest) NoEntries(higherLimit int) status.HostProblem {
 		"it opens connections faster than conntrack may take them, or its zone is full")
 }
 
+// NoEntriesAtAnyLimit is NoEntries where the limit cannot be raised much further.
+func (g Guest) NoEntriesAtAnyLimit() status.HostProblem {
+	return g.untracked(g.pinSmall(), "it opens more connections than conntrack should hold; if you trust the VM, pin it")
+}
+
 // TCPNotPickedUp is for a kernel that tracks only connections whose handshake it saw.
 func (g Guest) TCPNotPickedUp() status.HostProblem {
 	return g.untracked("sysctl -w net.netfilter.nf_conntrack_tcp_loose=1",

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/smallfirst/smallfirst/internal/enrolment"
 	"github.com/smallfirst/smallfirst/ovsdb"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -27,28 +28,14 @@ type Want struct {
 	Rate policy.Rate
 }
 
-func (o Owner) mark() ovsdb.Strings {
-	return ovsdb.Strings{"smallfirst": "true", "smallfirst-owner": string(o)}
-}
+func (o Owner) mark() ovsdb.Strings { return enrolment.Owner(o).Mark() }
 
-func (o Owner) owns(externalIDs ovsdb.Strings) bool {
-	return externalIDs["smallfirst-owner"] == string(o)
-}
+func (o Owner) owns(externalIDs ovsdb.Strings) bool { return enrolment.Owner(o).Owns(externalIDs) }
 
 // Foreign tells whether the port has a QoS row of someone else's.
 func (o Owner) Foreign(db ovsdb.Database, port ovsdb.UUID) bool {
 	qos := db.Ports[port].QoS
 	return len(qos) > 0 && !o.owns(db.QoS[qos[0]].ExternalIDs)
-}
-
-// Rate is what the owner's queues on the port are set to, or 0.
-func (o Owner) Rate(db ovsdb.Database, port ovsdb.UUID) policy.Rate {
-	qos := db.QoS[db.Ports[port].QoS.First()]
-	if !o.owns(qos.ExternalIDs) {
-		return 0
-	}
-	rate, _ := strconv.ParseInt(qos.OtherConfig["max-rate"], 10, 64)
-	return policy.Rate(rate)
 }
 
 // MaxRate is the fastest link that the database's release can queue on without

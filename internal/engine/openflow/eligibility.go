@@ -44,6 +44,9 @@ func Exporters(bridge ovsdb.Bridge) (kinds []string) {
 	if len(bridge.NetFlow) > 0 {
 		kinds = append(kinds, "NetFlow")
 	}
+	if len(bridge.IPFIX) > 0 {
+		kinds = append(kinds, "IPFIX")
+	}
 	return kinds
 }
 

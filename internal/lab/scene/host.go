@@ -9,7 +9,7 @@ import (
 
 // Footprint is all of a host that we might change.
 func (s *Scene) Footprint() string {
-	parts := []string{s.Bridge.Flows(), s.Bridge.Meters(), s.Host.Vsctl("--columns=external_ids,datapaths", "list", "Open_vSwitch")}
+	parts := []string{s.Bridge.Flows(), s.Bridge.Meters(), s.Host.Vsctl("list-br"), s.Host.Vsctl("list-ports", s.Bridge.Name), s.Host.Vsctl("--columns=external_ids,datapaths", "list", "Open_vSwitch")}
 	for _, table := range []string{"QoS", "Queue", "CT_Zone", "CT_Timeout_Policy"} {
 		parts = append(parts, s.Host.Vsctl("list", table))
 	}
