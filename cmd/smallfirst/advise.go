@@ -68,7 +68,7 @@ Captures may be gzipped, and "-" is standard input.`,
 }
 
 func parseEach[T any](texts []string, parse func(string) (T, error), otherwise []T) ([]T, error) {
-	if texts = trimmed(texts); len(texts) == 0 {
+	if texts = cli.Trimmed(texts); len(texts) == 0 {
 		return otherwise, nil
 	}
 	values := make([]T, len(texts))

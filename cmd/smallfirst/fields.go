@@ -111,13 +111,3 @@ func describeLimits(l policy.Limits) (rows [][2]string) {
 	add("source burst", l.SourceBurst != 0, l.SourceBurst)
 	return rows
 }
-
-// trimmed drops the spaces that people type after the commas of a list.
-func trimmed(items []string) (kept []string) {
-	for _, item := range items {
-		if item = strings.TrimSpace(item); item != "" {
-			kept = append(kept, item)
-		}
-	}
-	return kept
-}

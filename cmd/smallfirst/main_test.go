@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/smallfirst/smallfirst/api"
-	"github.com/smallfirst/smallfirst/internal/fabric"
 	"github.com/smallfirst/smallfirst/internal/fleet/fleettest"
+	"github.com/smallfirst/smallfirst/internal/switches"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -26,7 +26,7 @@ func TestScripts(t *testing.T) {
 			hosts.Own("hv-1", api.BridgeTagging,
 				api.Pair{Source: "web", Destination: "db", Class: policy.Small, Bytes: 1500, MeterID: 7, Cookie: "0x7"},
 				api.Pair{Source: "evil\x1b[2J", Destination: "10.0.0.9", Class: policy.Large, Bytes: 2e9})
-			server := httptest.NewServer(api.NewHandler(api.Options{Store: state, Fleet: hosts.Node, Switches: fabric.NewManager(state, fabric.Options{})}))
+			server := httptest.NewServer(api.NewHandler(api.Options{Store: state, Fleet: hosts.Node, Switches: switches.NewManager(state, switches.Options{})}))
 			t.Cleanup(server.Close)
 			env.Setenv("SMALLFIRST_SERVER", server.URL)
 			env.Values["hosts"] = hosts

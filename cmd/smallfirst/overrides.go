@@ -96,7 +96,7 @@ func overrideSetCommand(c *connection) *cobra.Command {
 			return err
 		}
 		if len(*hosts)+len(*tenants)+len(*vms) > 0 {
-			o.Hosts, o.Tenants, o.VMs = trimmed(*hosts), trimmed(*tenants), trimmed(*vms)
+			o.Hosts, o.Tenants, o.VMs = cli.Trimmed(*hosts), cli.Trimmed(*tenants), cli.Trimmed(*vms)
 		} else if err != nil {
 			return cli.Usagef("a new override needs --host, --tenant or --vm")
 		}

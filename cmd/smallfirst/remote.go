@@ -20,6 +20,8 @@ import (
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/cli"
 	"github.com/smallfirst/smallfirst/internal/config"
+	"github.com/smallfirst/smallfirst/internal/credentials"
+	"github.com/smallfirst/smallfirst/internal/server"
 	"github.com/smallfirst/smallfirst/internal/textfile"
 )
 
@@ -62,7 +64,7 @@ func (c *connection) open() (err error) {
 	}
 	c.Token = strings.TrimSpace(os.Getenv("SMALLFIRST_TOKEN"))
 	if c.tokenFile != "" {
-		if c.Token, err = readSecret(c.tokenFile); err != nil {
+		if c.Token, err = credentials.ReadSecret(c.tokenFile); err != nil {
 			return err
 		}
 	}
@@ -86,9 +88,9 @@ func (c *connection) open() (err error) {
 		TLSClientConfig:     &tls.Config{MinVersion: tls.VersionTLS12},
 	}
 	if c.ca != "" {
-		transport.TLSClientConfig.RootCAs, err = readCA(c.ca)
+		transport.TLSClientConfig.RootCAs, err = credentials.ReadCA(c.ca)
 	}
-	c.HTTP = &http.Client{Transport: transport, Timeout: answerTimeout}
+	c.HTTP = &http.Client{Transport: transport, Timeout: server.AnswerTimeout}
 	return err
 }
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/cli"
-	"github.com/smallfirst/smallfirst/internal/fabric"
+	"github.com/smallfirst/smallfirst/internal/switches"
 )
 
 // switchFlags are the fields of a switch, as flags.
@@ -22,11 +22,11 @@ type switchFlags struct {
 // addPortFlags adds the flags that every driver takes.
 func addPortFlags(cmd *cobra.Command) *switchFlags {
 	f := &switchFlags{set: pflag.NewFlagSet("", pflag.ContinueOnError)}
-	f.set.StringVar(&f.config.Driver, "driver", "", "the switch's `kind`: "+list(fabric.Drivers()))
+	f.set.StringVar(&f.config.Driver, "driver", "", "the switch's `kind`: "+list(switches.Drivers()))
 	f.set.StringSliceVar(&f.trusted, "port", nil, "`ports` to queue on and to trust: those that face enrolled hosts or other switches")
 	f.set.StringSliceVar(&f.untrusted, "untrusted-port", nil, "`ports` to queue on, whose incoming packets are all large")
 	cmd.Flags().AddFlagSet(f.set)
-	oneOf(cmd, "driver", fabric.Drivers()...)
+	oneOf(cmd, "driver", switches.Drivers()...)
 	return f
 }
 
@@ -83,11 +83,11 @@ func (f *switchFlags) over(c api.SwitchConfig) api.SwitchConfig {
 	override(f, "link-rate", &c.LinkRate, given.LinkRate)
 	override(f, "openflow-port", &c.OpenFlowPort, given.OpenFlowPort)
 
-	trusted, had := trimmed(f.trusted), c.Ports
+	trusted, had := cli.Trimmed(f.trusted), c.Ports
 	if f.set.Changed("port") || f.set.Changed("untrusted-port") {
 		c.Ports = nil
 	}
-	for i, name := range slices.Concat(trusted, trimmed(f.untrusted)) {
+	for i, name := range slices.Concat(trusted, cli.Trimmed(f.untrusted)) {
 		port := api.SwitchPort{Name: name, Trust: i < len(trusted)}
 		if old := slices.IndexFunc(had, func(p api.SwitchPort) bool { return p.Name == name }); old >= 0 {
 			port.LinkRate = had[old].LinkRate

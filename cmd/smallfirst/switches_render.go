@@ -7,7 +7,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/cli"
-	"github.com/smallfirst/smallfirst/internal/fabric"
+	"github.com/smallfirst/smallfirst/internal/switches"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -27,7 +27,7 @@ below them, as comments, those that undo it. Warnings go to standard error.`,
 	cobra.CheckErr(cmd.MarkFlagRequired("driver"))
 	cobra.CheckErr(cmd.MarkFlagRequired("port"))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		plan, err := fabric.Render(flags.over(api.SwitchConfig{}), *small, *large)
+		plan, err := switches.Render(flags.over(api.SwitchConfig{}), *small, *large)
 		if err != nil {
 			return cli.Usagef("%w", err)
 		}

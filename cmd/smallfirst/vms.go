@@ -78,12 +78,12 @@ func vmSetCommand(c *connection) *cobra.Command {
 			vm.Tenant = *tenant
 		}
 		if cmd.Flags().Changed("port") {
-			vm.Ports = trimmed(*ports)
+			vm.Ports = cli.Trimmed(*ports)
 		}
 		if cmd.Flags().Changed("address") {
 			vm.Addresses = nil
 		}
-		for _, text := range trimmed(*addresses) {
+		for _, text := range cli.Trimmed(*addresses) {
 			addr, err := netip.ParseAddr(text)
 			if err != nil {
 				return cli.Usagef("--address %q is not an IPv4 or IPv6 address without a prefix length", text)

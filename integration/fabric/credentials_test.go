@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/smallfirst/smallfirst/api"
-	"github.com/smallfirst/smallfirst/internal/fabric"
+	"github.com/smallfirst/smallfirst/internal/switches"
 )
 
 // selfSigned returns a certificate for a name, and its key, as PEM.
@@ -46,7 +46,7 @@ func TestTLSIsVerifiedAndSecretsStaySecret(t *testing.T) {
 
 	m := models()[1]
 	d := startFakeDevice(t, m.driver, m.inUse, "-cert", filepath.Join(secrets, "device.pem"), "-password", right)
-	c := startController(t, fabric.Options{Secrets: fabric.Secrets{Dir: secrets}})
+	c := startController(t, switches.Options{Secrets: switches.Secrets{Dir: secrets}})
 	var shown []any
 	try := func(config api.SwitchConfig, wantError string) {
 		t.Helper()

@@ -13,12 +13,12 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/smallfirst/smallfirst/api"
-	"github.com/smallfirst/smallfirst/internal/fabric"
+	"github.com/smallfirst/smallfirst/internal/switches"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
 // forEachModel runs a story against each kind of device, with someone else's QoS already on it.
-func forEachModel(t *testing.T, options fabric.Options, story func(*testing.T, model, *controller, *fakeDevice)) {
+func forEachModel(t *testing.T, options switches.Options, story func(*testing.T, model, *controller, *fakeDevice)) {
 	t.Parallel()
 	for _, m := range models() {
 		t.Run(m.driver, func(t *testing.T) {
@@ -44,7 +44,7 @@ func (m model) wantOrder(t *testing.T, d *fakeDevice, smallDSCP int) {
 }
 
 func TestPlanApplyAndRestore(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		before, config := d.config(), m.config(d)
 		plan, err := c.PlanSwitch(t.Context(), "tor", &config)
 		check(t, err)
@@ -73,7 +73,7 @@ func TestPlanApplyAndRestore(t *testing.T) {
 }
 
 func TestPortThatIsLeftOutIsRestored(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		both, one := m.config(d), m.config(d)
 		one.Ports = one.Ports[:1]
 		c.apply("tor", one)
@@ -85,7 +85,7 @@ func TestPortThatIsLeftOutIsRestored(t *testing.T) {
 }
 
 func TestSomeoneElsesQoSStopsUs(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		config := m.config(d)
 		config.Ports = append(config.Ports, api.SwitchPort{Name: "Ethernet8", Trust: true})
 		if _, err := c.PlanSwitch(t.Context(), "tor", &config); !errors.Is(err, api.ErrConflict) {
@@ -104,7 +104,7 @@ func TestSomeoneElsesQoSStopsUs(t *testing.T) {
 func TestConflictsAreNamed(t *testing.T) {
 	t.Parallel()
 	openconfig, sonic := models()[0], models()[1]
-	c := startController(t, fabric.Options{})
+	c := startController(t, switches.Options{})
 	for _, test := range []struct {
 		model
 		old, replacement, want string
@@ -125,7 +125,7 @@ func TestConflictsAreNamed(t *testing.T) {
 }
 
 func TestBindingTakenOverIsLeftAlone(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		c.apply("tor", m.config(d))
 		ours, theirs := `"scheduler-policy":{"config":{"name":"smallfirst"}}`, `"scheduler-policy":{"config":{"name":"theirs"}}`
 		if m.driver == "sonic" {
@@ -142,7 +142,7 @@ func TestBindingTakenOverIsLeftAlone(t *testing.T) {
 }
 
 func TestDriftIsRepaired(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		c.apply("tor", m.config(d))
 		right := d.config()
 		d.fault("reject")
@@ -155,7 +155,7 @@ func TestDriftIsRepaired(t *testing.T) {
 }
 
 func TestDeviceRebootsEmpty(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		empty := startFakeDevice(t, m.driver, m.empty).config()
 		c.apply("tor", m.config(d))
 		d.call("PUT", "/config", m.empty)
@@ -174,7 +174,7 @@ func TestFaultsAreReportedAndOutlived(t *testing.T) {
 		"lose":   "did not answer in time",
 	} {
 		t.Run(fault, func(t *testing.T) {
-			forEachModel(t, fabric.Options{Timeout: 2 * time.Second}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+			forEachModel(t, switches.Options{Timeout: 2 * time.Second}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 				before := d.config()
 				d.fault(fault)
 				c.put("tor", m.config(d))
@@ -202,7 +202,7 @@ func (c *controller) awaitGone(name string) {
 }
 
 func TestDeleteWaitsForASwitchThatRefuses(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		before := d.config()
 		c.apply("tor", m.config(d))
 		if _, err := c.PutSwitch(t.Context(), "twin", m.config(d)); !errors.Is(err, api.ErrConflict) {
@@ -229,7 +229,7 @@ func TestDeleteWaitsForASwitchThatRefuses(t *testing.T) {
 }
 
 func TestSwitchesLearnANewDSCPFirstAndForgetTheOldLast(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		c.patchPolicy("small_dscp", 40)
 		c.apply("tor", m.config(d))
 		c.hosts.lagging.Store(true)
@@ -262,7 +262,7 @@ func TestSwitchesLearnANewDSCPFirstAndForgetTheOldLast(t *testing.T) {
 
 func TestDeadAndManualSwitchesAreNamedAndDelayNoOther(t *testing.T) {
 	t.Parallel()
-	m, c := models()[1], startController(t, fabric.Options{Timeout: time.Hour})
+	m, c := models()[1], startController(t, switches.Options{Timeout: time.Hour})
 	dead, alive := startFakeDevice(t, m.driver, m.inUse), startFakeDevice(t, m.driver, m.inUse)
 	manual := api.SwitchConfig{Driver: "catalyst", Ports: []api.SwitchPort{{Name: "Gi0/1", Trust: true}}}
 	c.apply("dead", m.config(dead))
@@ -293,7 +293,7 @@ func TestDeadAndManualSwitchesAreNamedAndDelayNoOther(t *testing.T) {
 }
 
 func TestNoTagIsTrustedWhileNoHostEnforces(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		before := d.config()
 		c.apply("tor", m.config(d))
 		c.patchPolicy("mode", "observe")
@@ -308,7 +308,7 @@ func TestNoTagIsTrustedWhileNoHostEnforces(t *testing.T) {
 
 func TestEveryVendorsDialectPassesTheSchema(t *testing.T) {
 	t.Parallel()
-	m, c := models()[0], startController(t, fabric.Options{})
+	m, c := models()[0], startController(t, switches.Options{})
 	d := startFakeDevice(t, m.driver, m.inUse)
 	before := d.config()
 	for vendor, mark := range map[string][]string{
@@ -341,7 +341,7 @@ func TestEveryVendorsDialectPassesTheSchema(t *testing.T) {
 }
 
 func TestQueueCounters(t *testing.T) {
-	forEachModel(t, fabric.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
+	forEachModel(t, switches.Options{}, func(t *testing.T, m model, c *controller, d *fakeDevice) {
 		d.call("PUT", "/state", map[string]string{
 			"openconfig": `{"qos":{"interfaces":{"interface":[{"interface-id":"Ethernet0","output":{"queues":{"queue":[
 				{"name":"smallfirst-small","state":{"transmit-pkts":"5","transmit-octets":"500","dropped-pkts":"0"}},
@@ -362,7 +362,7 @@ func TestQueueCounters(t *testing.T) {
 
 func TestOneOfSeveralControllersTendsASwitch(t *testing.T) {
 	t.Parallel()
-	m, first := models()[1], startController(t, fabric.Options{})
+	m, first := models()[1], startController(t, switches.Options{})
 	second, third := first.peer("second"), first.peer("third")
 	d := startFakeDevice(t, m.driver, m.inUse)
 	before := d.config()

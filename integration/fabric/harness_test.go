@@ -23,9 +23,9 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/smallfirst/smallfirst/api"
-	"github.com/smallfirst/smallfirst/internal/fabric"
 	"github.com/smallfirst/smallfirst/internal/fleet"
 	"github.com/smallfirst/smallfirst/internal/store"
+	"github.com/smallfirst/smallfirst/internal/switches"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -205,7 +205,7 @@ type controller struct {
 	*api.Client
 	t       *testing.T
 	dir     string
-	options fabric.Options
+	options switches.Options
 	hosts   *fakeHosts
 	log     lockedBuffer
 	store   *store.Store
@@ -213,7 +213,7 @@ type controller struct {
 	leave, stop func()
 }
 
-func startController(t *testing.T, options fabric.Options) *controller {
+func startController(t *testing.T, options switches.Options) *controller {
 	t.Helper()
 	c := &controller{t: t, dir: t.TempDir(), options: options}
 	c.options.CheckInterval, c.options.Logger = 200*time.Millisecond, slog.New(slog.NewTextHandler(&c.log, nil))
@@ -251,7 +251,7 @@ func (c *controller) join(name string) {
 	c.t.Helper()
 	s := c.store
 	ctx, cancel := context.WithCancel(context.Background())
-	manager := fabric.NewManager(s, c.options)
+	manager := switches.NewManager(s, c.options)
 	node := fleet.New(fleet.Options{Store: s, Name: name, Logger: c.options.Logger, BeforeApply: manager.BeforeApply, LateSwitches: manager.Late})
 	hosts := &fakeHosts{Node: node}
 	node.Attach(hosts)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -41,4 +42,14 @@ func (q quantity[T]) Set(text string) error {
 		*q.target = value
 	}
 	return err
+}
+
+// Trimmed returns the items of a list flag without the space around them, and drops empty ones.
+func Trimmed(items []string) (kept []string) {
+	for _, item := range items {
+		if item = strings.TrimSpace(item); item != "" {
+			kept = append(kept, item)
+		}
+	}
+	return kept
 }

@@ -4,6 +4,8 @@ package spelling
 import (
 	"fmt"
 	"strings"
+
+	"github.com/agnivade/levenshtein"
 )
 
 // Hint returns `; did you mean "x"?` for the known word nearest to word, or "" if none is near.
@@ -19,7 +21,7 @@ func Nearest(word string, known []string) string {
 	word = strings.ToLower(word[:min(len(word), 64)])
 	best, least := "", min(3, len(word)/2+1)
 	for _, candidate := range known {
-		d := distance(word, candidate)
+		d := levenshtein.ComputeDistance(word, candidate)
 		if len(word) >= 3 && strings.HasPrefix(candidate, word) {
 			d = min(d, 1)
 		}
@@ -28,23 +30,4 @@ func Nearest(word string, known []string) string {
 		}
 	}
 	return best
-}
-
-// distance is Levenshtein's.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -25,7 +25,7 @@ func (s *Store) follow(ctx context.Context) {
 		err := s.load(loading)
 		cancel()
 		if loaded = err == nil; !loaded && ctx.Err() == nil {
-			s.report(unavailable(err))
+			s.setHealth(unavailable(err))
 			pause(ctx, 5*retryPause)
 		}
 	}
@@ -63,7 +63,7 @@ func (s *Store) watch(ctx context.Context) error {
 		case answer.Err() == nil && answer.IsProgressNotify():
 			s.mu.Lock()
 			s.applied = max(s.applied, answer.Header.Revision)
-			s.advanced.fire()
+			s.advanced.notify()
 			s.mu.Unlock()
 		}
 	}
@@ -80,21 +80,21 @@ func (s *Store) probe(ctx context.Context) {
 			return
 		}
 		if err != nil {
-			request(s.rewatch)
+			s.rewatch.Raise()
 		}
-		s.report(err)
+		s.setHealth(err)
 	}
 }
 
-func (s *Store) report(trouble error) {
+func (s *Store) setHealth(lastErr error) {
 	s.mu.Lock()
-	before := s.trouble
-	s.trouble = trouble
+	before := s.lastErr
+	s.lastErr = lastErr
 	s.mu.Unlock()
 	switch {
-	case trouble != nil && (before == nil || errors.Is(trouble, errFormat) && !errors.Is(before, errFormat)):
-		s.log.Error("writes will fail until the store is back; tagging goes on", "error", trouble)
-	case trouble == nil && before != nil:
+	case lastErr != nil && (before == nil || errors.Is(lastErr, errFormat) && !errors.Is(before, errFormat)):
+		s.log.Error("writes will fail until the store is back; tagging goes on", "error", lastErr)
+	case lastErr == nil && before != nil:
 		s.log.Info("the store is back")
 	}
 }
@@ -119,22 +119,22 @@ func (s *Store) Sync(ctx context.Context) error {
 			return unavailable(err)
 		}
 		if top.Header.Revision >= seen {
-			if err := s.reach(ctx, top.Header.Revision); err != nil {
+			if err := s.awaitRevision(ctx, top.Header.Revision); err != nil {
 				return unavailable(err)
 			}
 			if _, version, _ := s.snapshot(); len(top.Kvs) > 0 && top.Kvs[0].ModRevision <= version {
 				return nil
 			}
 		}
-		request(s.reload)
+		s.reload.Raise()
 		return unavailable(errors.New("etcd's history has been replaced, and is being read again"))
 	}
 }
 
-// reach waits for the mirror to get to an etcd revision.
-func (s *Store) reach(ctx context.Context, revision int64) error {
-	nudge := time.NewTicker(20 * time.Millisecond)
-	defer nudge.Stop()
+// awaitRevision waits for the mirror to get to an etcd revision.
+func (s *Store) awaitRevision(ctx context.Context, revision int64) error {
+	progress := time.NewTicker(20 * time.Millisecond)
+	defer progress.Stop()
 	for {
 		s.mu.Lock()
 		applied, advanced := s.applied, s.advanced.wait()
@@ -144,19 +144,12 @@ func (s *Store) reach(ctx context.Context, revision int64) error {
 		}
 		select {
 		case <-advanced:
-		case <-nudge.C:
-			// The revision may be a write outside the prefix, of which the watch says nothing unasked.
+		case <-progress.C:
+			// The revision may be a write outside the prefix, which the watch reports only as progress.
 			_ = s.client.RequestProgress(clientv3.WithRequireLeader(ctx)) // asked again on the next tick
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-	}
-}
-
-func request(flag chan struct{}) {
-	select {
-	case flag <- struct{}{}:
-	default:
 	}
 }
 

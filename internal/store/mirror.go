@@ -143,8 +143,8 @@ func decodeUnless[T any](deleted bool, kv *mvccpb.KeyValue) (*T, error) {
 	return document, nil
 }
 
-// over returns intent with the batch's changes.
-func (b *batch) over(intent *policy.Intent) *policy.Intent {
+// applyTo returns intent with the batch's changes.
+func (b *batch) applyTo(intent *policy.Intent) *policy.Intent {
 	revision := b.head.Revision
 	if b.policy != nil {
 		intent = intent.WithPolicy(revision, *b.policy)
@@ -179,18 +179,18 @@ func (b *batch) over(intent *policy.Intent) *policy.Intent {
 
 // commit publishes a batch, laid over base. If it is whole, rows that it lacks are gone.
 func (s *Store) commit(b *batch, base *policy.Intent, etcdRevision int64, whole bool) {
-	intent := b.over(base)
+	intent := b.applyTo(base)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if intent != s.intent {
 		s.intent = intent
-		s.intentChanged.fire()
+		s.intentChanged.notify()
 	}
 	s.head, s.headVersion = b.head, cmp.Or(b.headVersion, s.headVersion)
 	if whole {
 		for _, t := range s.tables {
 			clear(t.rows)
-			t.changed.fire()
+			t.changed.notify()
 		}
 	}
 	for kind, rows := range b.rows {
@@ -202,8 +202,8 @@ func (s *Store) commit(b *batch, base *policy.Intent, etcdRevision int64, whole 
 				t.rows[name] = r
 			}
 		}
-		t.changed.fire()
+		t.changed.notify()
 	}
 	s.applied = etcdRevision
-	s.advanced.fire()
+	s.advanced.notify()
 }

@@ -30,6 +30,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/internal/spec"
 	"github.com/smallfirst/smallfirst/internal/status"
+	"github.com/smallfirst/smallfirst/internal/wake"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -63,7 +64,7 @@ type Store struct {
 	// writing queues this process's writes, which would otherwise only make each other retry.
 	writing chan struct{}
 	// rewatch and reload ask the goroutine that follows etcd to start its watch, or the mirror, anew.
-	rewatch, reload chan struct{}
+	rewatch, reload wake.Signal
 	history         *Table[spec.PolicyRevision]
 
 	mu sync.Mutex
@@ -73,9 +74,9 @@ type Store struct {
 	headVersion int64
 	intent      *policy.Intent
 	tables      map[string]*table
-	// trouble is why the last probe of etcd failed, or nil.
-	trouble                 error
-	advanced, intentChanged signal
+	// lastErr is why the last probe of etcd failed, or nil.
+	lastErr                 error
+	advanced, intentChanged broadcast
 }
 
 // Open starts the embedded etcd or connects to a cluster. A cluster need not be up yet.
@@ -84,8 +85,8 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 		prefix:  DefaultPrefix,
 		log:     options.Logger,
 		writing: make(chan struct{}, 1),
-		rewatch: make(chan struct{}, 1),
-		reload:  make(chan struct{}, 1),
+		rewatch: wake.NewSignal(),
+		reload:  wake.NewSignal(),
 		tables:  map[string]*table{},
 	}
 	if options.Prefix != "" {
@@ -124,17 +125,17 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 		_ = s.client.Close() // reports only that it was cancelled
 		disconnect()
 	}
-	patience := syncTimeout
+	loadTimeout := syncTimeout
 	if embedded {
-		patience = bulkTimeout
+		loadTimeout = bulkTimeout
 	}
-	first, cancel := context.WithTimeout(ctx, patience)
+	first, cancel := context.WithTimeout(ctx, loadTimeout)
 	defer cancel()
 	if err := s.load(first); embedded && err != nil || errors.Is(err, errFormat) {
 		s.close()
 		return nil, err
 	} else if err != nil {
-		s.report(unavailable(err))
+		s.setHealth(unavailable(err))
 	}
 	workers.Go(func() { s.follow(running) })
 	workers.Go(func() { s.probe(running) })
@@ -165,7 +166,7 @@ func (s *Store) IntentChanged() <-chan struct{} {
 func (s *Store) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.trouble
+	return s.lastErr
 }
 
 // Intent implements api.Store.
@@ -187,17 +188,17 @@ func unavailable(cause error) error {
 	return fmt.Errorf("%w: %w", status.ErrUnavailable, cause)
 }
 
-// signal wakes all who wait for it. Its owner's lock guards it.
-type signal struct{ waiting chan struct{} }
+// broadcast wakes all who wait for it. Its owner's lock guards it.
+type broadcast struct{ waiting chan struct{} }
 
-func (s *signal) wait() <-chan struct{} {
+func (s *broadcast) wait() <-chan struct{} {
 	if s.waiting == nil {
 		s.waiting = make(chan struct{})
 	}
 	return s.waiting
 }
 
-func (s *signal) fire() {
+func (s *broadcast) notify() {
 	if s.waiting != nil {
 		close(s.waiting)
 		s.waiting = nil

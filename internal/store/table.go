@@ -34,7 +34,7 @@ type Row[T any] struct {
 // table is the mirror of one kind. The store's lock guards it.
 type table struct {
 	rows    map[string]*row
-	changed signal
+	changed broadcast
 	// check validates a document from a backup. It is nil for a kind that backups leave out.
 	check func(name string, raw []byte) error
 }
@@ -165,7 +165,7 @@ func (s *Store) Commit(ctx context.Context, conditions []clientv3.Cmp, ops ...cl
 	if err != nil {
 		return unavailable(err)
 	}
-	_ = s.reach(ctx, result.Header.Revision) // the outcome stands even if the mirror is slow
+	_ = s.awaitRevision(ctx, result.Header.Revision) // the outcome stands even if the mirror is slow
 	if !result.Succeeded {
 		return ErrChanged
 	}

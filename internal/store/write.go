@@ -72,7 +72,7 @@ func (s *Store) transact(ctx context.Context, timeout time.Duration, plan func(*
 			return 0, fmt.Errorf("%w; the write may or may not have been made", unavailable(err))
 		}
 		if result.Succeeded {
-			_ = s.reach(ctx, result.Header.Revision) // the write is on disk even if the mirror is slow
+			_ = s.awaitRevision(ctx, result.Header.Revision) // the write is on disk even if the mirror is slow
 			return next.Revision, nil
 		}
 	}
