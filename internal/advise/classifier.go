@@ -40,10 +40,10 @@ func (c classifier) classify(p *pair, now time.Duration, size int, fragment bool
 	p.last, s.last = now, now
 	for i, l := range c.limits {
 		b, ceiling := &p.buckets[i], &s.spent[i]
-		b.spent = drained(b.spent, pairRefills*l.bytesPerMillisecond)
-		*ceiling = drained(*ceiling, sourceRefills*l.bytesPerMillisecond)
+		b.spent = afterRefill(b.spent, pairRefills*l.bytesPerMillisecond)
+		*ceiling = afterRefill(*ceiling, sourceRefills*l.bytesPerMillisecond)
 		if b.spent+bytes > l.burst {
-			c.ranOut(b, now)
+			c.onBucketEmpty(b, now)
 			large |= 1 << i
 			continue
 		}
@@ -62,15 +62,15 @@ func (c classifier) classify(p *pair, now time.Duration, size int, fragment bool
 	return large
 }
 
-func drained(spent, refill float64) float64 {
+func afterRefill(spent, refill float64) float64 {
 	if spent < refill {
 		return 0
 	}
 	return spent - refill
 }
 
-// ranOut keeps a pair large for the rest of this re-check interval, and for all of the next.
-func (c classifier) ranOut(b *bucket, now time.Duration) {
+// onBucketEmpty keeps a pair large for the rest of this re-check interval, and for all of the next.
+func (c classifier) onBucketEmpty(b *bucket, now time.Duration) {
 	if now >= b.smallAt {
 		b.smallAt = now + 2*c.recheck
 	} else if b.smallAt-now <= c.recheck {

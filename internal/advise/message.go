@@ -18,8 +18,8 @@ type message struct {
 	large      verdicts
 }
 
-// A tally counts messages as they end.
-type tally struct {
+// A messageCounter counts messages as they end.
+type messageCounter struct {
 	shortLimit int64
 	gap        time.Duration
 
@@ -29,7 +29,7 @@ type tally struct {
 }
 
 // add puts a packet into one of a pair's open messages, and returns those that are open now.
-func (t *tally) add(open []message, p *packet, now time.Duration, large verdicts) []message {
+func (t *messageCounter) add(open []message, p *packet, now time.Duration, large verdicts) []message {
 	var m, oldest *message
 	for i := range open {
 		if open[i].ports == p.ports && open[i].protocol == p.protocol {
@@ -57,7 +57,7 @@ func (t *tally) add(open []message, p *packet, now time.Duration, large verdicts
 	return open
 }
 
-func (t *tally) end(m *message) {
+func (t *messageCounter) end(m *message) {
 	if t.messages++; m.payload > t.shortLimit {
 		return
 	}

@@ -14,12 +14,12 @@ const (
 	maxActivePairs = 1_000_000
 	// largestJumboFrame is the size past which a frame must be an offload packet.
 	largestJumboFrame = 9216
-	// vantageLife is the silence after which a pair may be followed on another interface.
-	vantageLife = time.Second
+	// capturePointTimeout is the silence after which a pair may be followed on another interface.
+	capturePointTimeout = time.Second
 )
 
-// A vantage is where a packet was seen. A capture on several interfaces shows one packet at several.
-type vantage struct {
+// A capturePoint is where a packet was seen. A capture on several interfaces shows one packet at several.
+type capturePoint struct {
 	file  *file
 	iface int
 	place uint64
@@ -27,7 +27,7 @@ type vantage struct {
 
 type pair struct {
 	source  *source
-	vantage vantage
+	seenAt  capturePoint
 	last    time.Duration
 	buckets []bucket
 	open    []message
@@ -41,7 +41,7 @@ type source struct {
 
 type replay struct {
 	classifier
-	tally
+	messageCounter
 	settings []Setting
 	options  Options
 	idle     time.Duration
@@ -61,14 +61,14 @@ type replay struct {
 
 func newReplay(settings []Setting, options Options) *replay {
 	return &replay{
-		classifier: newClassifier(settings, options.Recheck),
-		tally:      tally{shortLimit: int64(options.Short), gap: options.Gap},
-		settings:   settings,
-		options:    options,
-		idle:       policy.Default().Idle.Duration(),
-		pairs:      map[pairKey]*pair{},
-		sources:    map[sender]*source{},
-		forgotten:  map[pairKey]struct{}{},
+		classifier:     newClassifier(settings, options.Recheck),
+		messageCounter: messageCounter{shortLimit: int64(options.Short), gap: options.Gap},
+		settings:       settings,
+		options:        options,
+		idle:           policy.Default().Idle.Duration(),
+		pairs:          map[pairKey]*pair{},
+		sources:        map[sender]*source{},
+		forgotten:      map[pairKey]struct{}{},
 	}
 }
 
@@ -86,20 +86,20 @@ func (r *replay) take(f *frame) error {
 		}
 		return nil
 	}
-	seenAt := vantage{f.file, f.iface, pkt.place}
+	seenAt := capturePoint{f.file, f.iface, pkt.place}
 	p := r.pairs[pkt.pair]
 	switch {
 	case p == nil:
 		if p = r.admit(pkt.pair); p == nil {
 			return fmt.Errorf("more than %d pairs are active at once; the result covers the first %d packets", maxActivePairs, r.packets)
 		}
-	case p.vantage != seenAt && r.now-p.last < vantageLife && !f.file.continues(p.vantage.file):
+	case p.seenAt != seenAt && r.now-p.last < capturePointTimeout && !f.file.continues(p.seenAt.file):
 		r.twice++
 		return nil
 	case r.now-p.last > r.idle:
 		clear(p.buckets)
 	}
-	p.vantage = seenAt
+	p.seenAt = seenAt
 	r.packets++
 
 	headers := pkt.size - pkt.payload

@@ -2,28 +2,28 @@ package host
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"log/slog"
 	"net"
+	"os"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/smallfirst/smallfirst/internal/host/setting"
 	"github.com/smallfirst/smallfirst/internal/host/txqueue"
+	"github.com/smallfirst/smallfirst/internal/host/vswitch"
 	"github.com/smallfirst/smallfirst/internal/host/zones"
+	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
 const (
-	// passEvery is the longest between passes. Links, qdiscs and OVSDB announce
-	// their changes; new threads do not.
-	passEvery = 5 * time.Second
-	// passGap is the shortest, which gathers a flurry of changes into one pass
-	// and keeps a fight with another program slow.
-	passGap = 250 * time.Millisecond
-	// A conntrack table is reported once it is this full, and again only after
-	// it has been a tenth emptier.
-	conntrackWarning = 0.8
+	// maxPassInterval bounds the wait for a new thread to be found. Links, qdiscs
+	// and OVSDB announce their changes.
+	maxPassInterval = 5 * time.Second
+	// minPassInterval gathers a burst of changes into one pass, and limits the
+	// rate of repairs when another program keeps undoing ours.
+	minPassInterval = 250 * time.Millisecond
 )
 
 // Run keeps the host matching the options until ctx ends, and serves metrics
@@ -36,9 +36,11 @@ func (h *Helper) Run(ctx context.Context, listener net.Listener) error {
 	}
 	defer journal.Close()
 	journal.Flags = h.options.Flags
+	_ = os.Remove(h.ovsdbMarker()) // a daemon that was killed leaves it
+	defer os.Remove(h.ovsdbMarker())
 
-	d := &daemon{Helper: h, journal: journal, metrics: newMetrics(h.supervisor), filling: map[string]bool{}}
-	linksChanged := make(chan struct{}, 1)
+	d := &daemon{Helper: h, journal: journal, metrics: newMetrics(h.supervisor), conntrack: map[string]conntrackWarnings{}}
+	linksChanged := wake.NewSignal()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return txqueue.Watch(ctx, linksChanged) })
 	if listener != nil {
@@ -62,9 +64,10 @@ type daemon struct {
 	*Helper
 	journal *setting.Journal
 	metrics *metrics
-	// troubles and filling hold what has been logged, so that it is said once.
-	troubles map[setting.Result]bool
-	filling  map[string]bool
+	// What has been logged, so that it is said once.
+	logged    map[setting.Result]bool
+	conntrack map[string]conntrackWarnings // by datapath
+	lostOVSDB bool
 }
 
 func (d *daemon) loop(ctx context.Context, linksChanged <-chan struct{}) {
@@ -72,14 +75,14 @@ func (d *daemon) loop(ctx context.Context, linksChanged <-chan struct{}) {
 		d.pass(ctx)
 		select {
 		case <-ctx.Done():
-		case <-time.After(passGap):
+		case <-time.After(minPassInterval):
 		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-linksChanged:
 		case <-d.vswitch.Changed():
-		case <-time.After(passEvery - passGap):
+		case <-time.After(maxPassInterval - minPassInterval):
 		}
 	}
 }
@@ -91,12 +94,13 @@ func (d *daemon) pass(ctx context.Context) {
 		results = append(results, setting.Result{Target: d.options.StateDir, Setting: "journal", State: setting.Failed, Reason: err.Error()})
 	}
 	d.logResults(ctx, results)
+	d.watchOVSDB()
 	d.metrics.recordPass(results)
 	d.watchConntrack()
 }
 
 func (d *daemon) logResults(ctx context.Context, results []setting.Result) {
-	troubles := map[setting.Result]bool{}
+	logged := map[setting.Result]bool{}
 	for _, r := range setting.Condense(results) {
 		level := slog.LevelInfo
 		switch r.State {
@@ -106,13 +110,27 @@ func (d *daemon) logResults(ctx context.Context, results []setting.Result) {
 			level = slog.LevelWarn
 			fallthrough
 		case setting.Unavailable:
-			if troubles[r] = true; d.troubles[r] {
+			if logged[r] = true; d.logged[r] {
 				continue
 			}
 		}
 		d.log.Log(ctx, level, string(r.State), "target", r.Target, "setting", r.Setting, "was", r.Present, "wanted", r.Wanted, "reason", r.Reason)
 	}
-	d.troubles = troubles
+	d.logged = logged
+}
+
+// watchOVSDB records the state of the connection. Its loss is logged as a failed setting.
+func (d *daemon) watchOVSDB() {
+	connected := d.viewErr == nil
+	if connected && d.lostOVSDB {
+		d.log.Info("connected to OVSDB again")
+	}
+	d.lostOVSDB = errors.Is(d.viewErr, vswitch.ErrStale)
+	d.metrics.recordOVSDB(connected)
+	if connected && !d.expectOVSDB {
+		// A state directory that cannot be written is reported through the journal.
+		d.expectOVSDB = os.WriteFile(d.ovsdbMarker(), nil, 0o600) == nil
+	}
 }
 
 func (d *daemon) watchConntrack() {
@@ -120,15 +138,8 @@ func (d *daemon) watchConntrack() {
 	if d.view.Userspace {
 		userspaceDir = d.options.OVSRunDir
 	}
-	for _, usage := range zones.Usages(userspaceDir) {
-		d.metrics.recordConntrack(usage)
-		switch full := float64(usage.Entries) / float64(usage.Limit); {
-		case full >= conntrackWarning && !d.filling[usage.Datapath]:
-			d.filling[usage.Datapath] = true
-			d.log.Warn("the conntrack table is filling; a full one drops new connections, so raise its limit",
-				"datapath", usage.Datapath, "entries", fmt.Sprintf("%d of %d", usage.Entries, usage.Limit))
-		case full < conntrackWarning-0.1:
-			d.filling[usage.Datapath] = false
-		}
+	for _, table := range zones.Usages("/proc", userspaceDir) {
+		d.metrics.recordConntrack(table)
+		d.conntrack[table.Datapath] = d.conntrack[table.Datapath].update(d.log, table, d.view.Zones)
 	}
 }

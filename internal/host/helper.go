@@ -4,11 +4,11 @@
 package host
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -53,21 +53,33 @@ type Options struct {
 
 // Helper works on the host that it runs on. It is not safe for concurrent use.
 type Helper struct {
-	options    Options
-	log        *slog.Logger
-	vswitch    vswitch.Follower
-	view       vswitch.View // as of the last plan
-	queues     txqueue.Planner
-	zones      zones.Limiter
-	supervisor *boost.Supervisor
+	options Options
+	log     *slog.Logger
+	vswitch database
+	view    vswitch.View // as of the last plan
+	viewErr error
+	// expectOVSDB makes a missing database a failure, and not a host without Open vSwitch.
+	expectOVSDB bool
+	planQueues  func(uplink txqueue.Uplink, smallDSCP uint8) []setting.Setting
+	planGuard   func(uplink string, tags offload.Tags) setting.Setting
+	zones       zones.Limiter
+	supervisor  *boost.Supervisor
+}
+
+// database is a vswitch.Follower.
+type database interface {
+	View(ctx context.Context) (vswitch.View, error)
+	Changed() <-chan struct{}
+	Close()
 }
 
 // New returns a helper, which has not looked at the host yet.
 func New(options Options, log *slog.Logger) *Helper {
 	return &Helper{
 		options: options, log: log,
-		vswitch:    vswitch.Follower{RunDir: options.OVSRunDir},
-		queues:     txqueue.Planner{Segmentation: options.Segmentation},
+		vswitch:    &vswitch.Follower{RunDir: options.OVSRunDir},
+		planQueues: (&txqueue.Planner{Segmentation: options.Segmentation}).Plan,
+		planGuard:  offload.Plan,
 		supervisor: boost.NewSupervisor(options.Budget, log),
 	}
 }
@@ -94,8 +106,16 @@ func (h *Helper) Check(ctx context.Context) ([]setting.Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	if journal.InUse() {
+		_, err := os.Stat(h.ovsdbMarker())
+		h.expectOVSDB = err == nil
+	}
 	return journal.Check(h.plan(ctx, journal)), nil
 }
+
+// ovsdbMarker is a file that a daemon keeps once it has seen OVSDB. It lets another
+// process tell that the daemon has lost the database.
+func (h *Helper) ovsdbMarker() string { return filepath.Join(h.options.StateDir, "follows-ovsdb") }
 
 // Apply makes the host match the options, as far as that takes no daemon. If
 // any setting cannot be worked out, it changes nothing.
@@ -126,71 +146,4 @@ func (h *Helper) Restore() ([]setting.Result, error) {
 	}
 	defer journal.Close()
 	return journal.Restore()
-}
-
-func (h *Helper) plan(ctx context.Context, journal *setting.Journal) []setting.Setting {
-	return append(h.planNetwork(ctx), h.planScheduler(journal)...)
-}
-
-func (h *Helper) planNetwork(ctx context.Context) []setting.Setting {
-	var err error
-	h.view, err = h.vswitch.View(ctx)
-	if err != nil && !errors.Is(err, vswitch.ErrNotRunning) {
-		// Without it we cannot know whose the queues are.
-		return []setting.Setting{{Target: "Open vSwitch", Name: "database", Err: err}}
-	}
-	var settings []setting.Setting
-	for _, problem := range h.view.Problems {
-		settings = append(settings, setting.Setting{Target: "Open vSwitch", Name: "external_ids", Err: problem})
-	}
-
-	names := h.options.Uplinks
-	if len(names) == 0 {
-		names = h.view.Uplinks
-	}
-	if len(names) == 0 {
-		why := cmp.Or(err, errors.New("no interface of an enrolled bridge has smallfirst-role=uplink"))
-		settings = append(settings, setting.Setting{Target: "uplinks", Name: "queue", Reason: fmt.Sprintf("%v; give --uplink", why)})
-	}
-	h.queues.SmallDSCP = *cmp.Or(h.view.SmallDSCP, &h.options.SmallDSCP)
-	for _, name := range names {
-		uplink := h.view.Ports[name]
-		uplink.Name, uplink.Rate = name, cmp.Or(h.options.LinkRate, uplink.Rate)
-		settings = append(settings, h.queues.Plan(uplink)...)
-		if v := h.view; v.Kernel && v.SmallDSCP != nil && v.LargeDSCP != nil {
-			settings = append(settings, offload.Plan(name, offload.Tags{Small: *v.SmallDSCP, Large: *v.LargeDSCP}))
-		}
-	}
-	return append(settings, h.zones.Plan(h.options.OVSRunDir, h.view.Zones)...)
-}
-
-func (h *Helper) planScheduler(journal *setting.Journal) []setting.Setting {
-	o := &h.options
-	if o.Scheduler == SchedulerOff {
-		return nil
-	}
-	if sched.OnXen() {
-		settings := sched.XenSlices(o.Slice)
-		if o.Scheduler == Boost {
-			settings = append(settings, setting.Setting{Target: "Xen", Name: "boost", Reason: "Xen has no setting for it"})
-		}
-		return settings
-	}
-	threads, err := o.Threads.Find()
-	if err != nil {
-		return []setting.Setting{{Target: "threads", Name: string(o.Scheduler), Err: err}}
-	}
-	var settings []setting.Setting
-	if o.Scheduler == Boost {
-		settings = h.supervisor.Plan(threads, journal)
-	} else {
-		settings = sched.Slices(threads, o.Slice)
-	}
-	if len(threads) == 0 {
-		settings = append(settings, setting.Setting{
-			Target: "threads", Name: string(o.Scheduler),
-			Reason: "none found; QEMU names its vCPU threads only with -name debug-threads=on",
-		})
-	}
-	return settings
 }

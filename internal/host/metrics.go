@@ -27,6 +27,7 @@ type metrics struct {
 	settings                         *prometheus.GaugeVec
 	changes                          prometheus.Counter
 	conntrackEntries, conntrackLimit *prometheus.GaugeVec
+	ovsdbConnected                   prometheus.Gauge
 	lastPass                         atomic.Int64 // Unix time
 }
 
@@ -46,6 +47,7 @@ func newMetrics(supervisor *boost.Supervisor) *metrics {
 
 	m.settings = gauges("settings", "Settings by their state after the last pass.", "state")
 	m.changes = factory.NewCounter(prometheus.CounterOpts{Name: "changes_total", Help: "Settings applied or restored."})
+	m.ovsdbConnected = factory.NewGauge(prometheus.GaugeOpts{Name: "ovsdb_connected", Help: "1 if the last pass could read OVSDB, else 0."})
 	m.conntrackEntries = gauges("conntrack_entries", "Entries in a conntrack table.", "datapath")
 	m.conntrackLimit = gauges("conntrack_limit", "The most entries that a conntrack table takes.", "datapath")
 	gauge("last_pass_timestamp_seconds", "When the settings were last checked.", func() float64 { return float64(m.lastPass.Load()) })
@@ -67,6 +69,14 @@ func (m *metrics) recordPass(results []setting.Result) {
 		m.settings.WithLabelValues(string(state)).Set(counts[state])
 	}
 	m.lastPass.Store(time.Now().Unix())
+}
+
+func (m *metrics) recordOVSDB(connected bool) {
+	value := 0.0
+	if connected {
+		value = 1
+	}
+	m.ovsdbConnected.Set(value)
 }
 
 func (m *metrics) recordConntrack(usage zones.Usage) {

@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/smallfirst/smallfirst/internal/host/sched"
 	"github.com/smallfirst/smallfirst/internal/host/setting"
 )
 
@@ -25,10 +24,28 @@ const Command = "booster"
 // name leaves the booster to clean up.
 const processName = "sf-booster"
 
+// cpuClock is a taskClock.
+type cpuClock interface {
+	read() (time.Duration, error)
+	setAlarm(period time.Duration) error
+	awaitAlarm() (time.Duration, error)
+	interrupt()
+	close()
+}
+
+// kernel is the booster's privileged system calls.
+type kernel struct {
+	becomeRealTime func() error
+	openClock      func(tid int) (cpuClock, error)
+	promote        func(tid int) error
+	demote         func(tid int, resetOnFork bool) error
+}
+
 type booster struct {
+	kernel  kernel
 	budget  Budget
 	started time.Time
-	// release ends the care of a thread, by its number, and waits until the
+	// release stops managing a thread, by its number, and waits until the
 	// thread is back in the fair class.
 	release map[int]func()
 
@@ -47,7 +64,11 @@ func Serve() error {
 	if err != nil {
 		return fmt.Errorf("only `smallfirst-host run` can start the booster: %w", err)
 	}
-	b := &booster{started: time.Now(), release: map[int]func(){}, dropped: map[int]error{}}
+	return serve(supervisor, kernel{becomeRealTime, openTaskClock, promote, demote})
+}
+
+func serve(supervisor io.ReadWriter, k kernel) error {
+	b := &booster{kernel: k, started: time.Now(), release: map[int]func(){}, dropped: map[int]error{}}
 	defer func() {
 		for tid := range b.release {
 			b.remove(tid)
@@ -55,7 +76,8 @@ func Serve() error {
 	}()
 	for {
 		var asked request
-		if err = receive(supervisor, &asked); err == nil {
+		err := receive(supervisor, &asked)
+		if err == nil {
 			err = send(supervisor, b.answer(asked))
 		}
 		if errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) || errors.Is(err, unix.EPIPE) {
@@ -70,7 +92,7 @@ func (b *booster) answer(asked request) (answer reply) {
 	var err error
 	switch {
 	case asked.Budget != nil:
-		b.budget, err = *asked.Budget, becomeRealTime()
+		b.budget, err = *asked.Budget, b.kernel.becomeRealTime()
 	case asked.Add != nil:
 		err = b.add(*asked.Add)
 	case asked.Remove != 0:
@@ -84,26 +106,6 @@ func (b *booster) answer(asked request) (answer reply) {
 	b.update(func() { answer.Stats = b.stats })
 	answer.Stats.Threads = len(b.release)
 	return answer
-}
-
-// becomeRealTime raises every thread of this process, so that none of the Go
-// runtime's can be kept waiting by the thread that we are about to demote.
-func becomeRealTime() error {
-	raised := map[int]bool{}
-	for before := -1; len(raised) > before; {
-		before = len(raised)
-		tids, err := sched.ThreadsOf(os.Getpid())
-		if err != nil {
-			return err
-		}
-		for _, tid := range tids {
-			if err := sched.SetPolicy(tid, unix.SCHED_FIFO, boosterPriority); err != nil {
-				return fmt.Errorf("the helper cannot run real-time; it needs CAP_SYS_NICE and, with real-time group scheduling, a cpu.rt_runtime_us: %w", err)
-			}
-			raised[tid] = true
-		}
-	}
-	return nil
 }
 
 func (b *booster) update(change func()) {
@@ -122,9 +124,9 @@ func (b *booster) takeDropped() (tid int, err error) {
 	return tid, err
 }
 
-func (b *booster) add(m member) error {
+func (b *booster) add(m managedThread) error {
 	b.remove(m.TID)
-	clock, err := openTaskClock(m.TID)
+	clock, err := b.kernel.openClock(m.TID)
 	if err != nil {
 		return err
 	}
@@ -138,7 +140,7 @@ func (b *booster) add(m member) error {
 	}
 	go func() {
 		defer close(done)
-		if err := b.govern(ctx, m, clock); ctx.Err() == nil {
+		if err := b.enforce(ctx, m, clock); ctx.Err() == nil {
 			b.update(func() { b.dropped[m.TID] = err })
 		}
 	}()
@@ -153,22 +155,22 @@ func (b *booster) remove(tid int) {
 	}
 }
 
-// govern takes a thread to and fro between the classes, until ctx ends or the
+// enforce moves a thread between the classes, until ctx ends or the
 // budget cannot be enforced. The thread starts as heavy, and has to show that
 // it is light.
-func (b *booster) govern(ctx context.Context, m member, clock *taskClock) error {
-	a := account{last: reading{at: time.Since(b.started)}}
+func (b *booster) enforce(ctx context.Context, m managedThread, clock cpuClock) error {
+	a := bucket{last: sample{at: time.Since(b.started)}}
 	for {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(a.patience(b.budget)):
+		case <-time.After(a.recheckAfter(b.budget)):
 		}
 		used, err := clock.read()
 		if err != nil {
 			return err
 		}
-		if a = a.look(b.budget, reading{time.Since(b.started), used}); a.boosted {
+		if a = a.recheck(b.budget, sample{time.Since(b.started), used}); a.boosted {
 			if a, err = b.boost(m, clock, a); err != nil {
 				return err
 			}
@@ -177,12 +179,12 @@ func (b *booster) govern(ctx context.Context, m member, clock *taskClock) error 
 }
 
 // boost keeps the thread real-time until its tokens run out.
-func (b *booster) boost(m member, clock *taskClock, a account) (_ account, err error) {
+func (b *booster) boost(m managedThread, clock cpuClock, a bucket) (_ bucket, err error) {
 	// A thread that has ended looks quiet, and its number may be another's.
 	if err := errors.Join(m.Verify(), clock.setAlarm(a.alarm(b.budget))); err != nil {
 		return a, err
 	}
-	if err := promote(m.TID); err != nil {
+	if err := b.kernel.promote(m.TID); err != nil {
 		return a, err
 	}
 	b.update(func() { b.stats.Promotions++; b.stats.Boosted++ })
@@ -192,11 +194,11 @@ func (b *booster) boost(m member, clock *taskClock, a account) (_ account, err e
 		if used, err = clock.awaitAlarm(); err != nil {
 			break
 		}
-		if a = a.charge(b.budget, reading{time.Since(b.started), used}); !a.boosted {
+		if a = a.charge(b.budget, sample{time.Since(b.started), used}); !a.boosted {
 			b.update(func() { b.stats.Demotions++ })
 			break
 		}
 		err = clock.setAlarm(a.alarm(b.budget))
 	}
-	return a, errors.Join(err, demote(m.TID, m.ResetOnFork), clock.setAlarm(never))
+	return a, errors.Join(err, b.kernel.demote(m.TID, m.ResetOnFork), clock.setAlarm(never))
 }

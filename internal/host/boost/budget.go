@@ -22,11 +22,12 @@ const (
 	// minAlarm is the least CPU time worth an alarm. A thread with fewer
 	// tokens has run out.
 	minAlarm = 50 * time.Microsecond
-	// maxPenalty is how many times the wait between looks at a heavy thread
+	// maxBackoff is how many times the wait between rechecks of a heavy thread
 	// doubles.
-	maxPenalty = 5
-	// probation is how long a boost must last to show that it was needed.
-	probation = 2 * time.Second
+	maxBackoff = 5
+	// earlyWindow is the start of a boost. A thread that runs out of tokens
+	// within it gets a smaller bucket for the start of its next boost.
+	earlyWindow = 2 * time.Second
 )
 
 // refillTime is how long an empty bucket takes to fill, and so the shortest
@@ -37,25 +38,25 @@ func (b Budget) earned(elapsed time.Duration) time.Duration {
 	return time.Duration(float64(elapsed) * b.Share)
 }
 
-// reading is a thread's CPU clock at a moment.
-type reading struct{ at, used time.Duration }
+// sample is a thread's CPU clock at a moment.
+type sample struct{ at, used time.Duration }
 
-// account is one thread's standing. Its methods decide, and do no I/O.
-type account struct {
+// bucket is one thread's token bucket and class. Its methods decide, and do no I/O.
+type bucket struct {
 	boosted bool
 	tokens  time.Duration
-	last    reading
-	penalty int
-	// boostedAt is the start of the latest boost, and abused says that the one
-	// before it was used up within the probation.
-	boostedAt time.Duration
-	abused    bool
+	last    sample
+	backoff int
+	// boostedAt is the start of the latest boost, and exhaustedEarly says that
+	// the one before it ran out within earlyWindow.
+	boostedAt      time.Duration
+	exhaustedEarly bool
 }
 
 // depth is the size of the thread's bucket. One that sleeps only to earn the
 // next burst gets half.
-func (a account) depth(b Budget) time.Duration {
-	if a.abused && a.last.at-a.boostedAt < probation {
+func (a bucket) depth(b Budget) time.Duration {
+	if a.exhaustedEarly && a.last.at-a.boostedAt < earlyWindow {
 		return b.Burst / 2
 	}
 	return b.Burst
@@ -64,36 +65,36 @@ func (a account) depth(b Budget) time.Duration {
 // alarm is the CPU time after which a boosted thread must be charged. A charge
 // cannot tell when the time was used, so it assumes the worst, just now; half
 // the bucket leaves a light thread room for that error. Changing an alarm is
-// dear, so a small shortfall is let pass.
-func (a account) alarm(b Budget) time.Duration {
+// costly, so a small shortfall is ignored.
+func (a bucket) alarm(b Budget) time.Duration {
 	if depth := a.depth(b); a.tokens >= depth*2/5 {
 		return depth / 2
 	}
 	return a.tokens
 }
 
-// patience is how long a heavy thread is watched for quiet.
-func (a account) patience(b Budget) time.Duration { return b.refillTime() << a.penalty }
+// recheckAfter is how long a heavy thread must stay within its share to be boosted.
+func (a bucket) recheckAfter(b Budget) time.Duration { return b.refillTime() << a.backoff }
 
-// charge settles a boosted thread's use since the last reading.
-func (a account) charge(b Budget, now reading) account {
+// charge settles a boosted thread's use since the last sample.
+func (a bucket) charge(b Budget, now sample) bucket {
 	last := a.last
 	a.last = now
 	a.tokens = min(a.tokens+b.earned(now.at-last.at), a.depth(b)) - (now.used - last.used)
 	if a.tokens < minAlarm {
-		return account{last: now, abused: now.at-a.boostedAt < probation}
+		return bucket{last: now, exhaustedEarly: now.at-a.boostedAt < earlyWindow}
 	}
 	return a
 }
 
-// look boosts a heavy thread that has stayed within its share since the last
-// reading. Any other waits longer for its next look, so that a busy thread
+// recheck boosts a heavy thread that has stayed within its share since the last
+// sample. Any other waits longer for its next recheck, so that a busy thread
 // costs next to nothing to watch.
-func (a account) look(b Budget, now reading) account {
+func (a bucket) recheck(b Budget, now sample) bucket {
 	if now.used-a.last.used > b.earned(now.at-a.last.at) {
-		return account{last: now, abused: a.abused, penalty: min(a.penalty+1, maxPenalty)}
+		return bucket{last: now, exhaustedEarly: a.exhaustedEarly, backoff: min(a.backoff+1, maxBackoff)}
 	}
-	next := account{boosted: true, last: now, boostedAt: now.at, abused: a.abused}
+	next := bucket{boosted: true, last: now, boostedAt: now.at, exhaustedEarly: a.exhaustedEarly}
 	next.tokens = next.depth(b)
 	return next
 }

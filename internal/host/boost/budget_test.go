@@ -10,8 +10,8 @@ var testBudget = Budget{Share: 0.1, Burst: time.Millisecond}
 
 // simulation plays a thread and its booster, in steps of ten microseconds.
 type simulation struct {
-	account
-	now                     reading
+	bucket
+	now                     sample
 	alarmAt                 time.Duration // on the thread's clock
 	boostedTime             time.Duration
 	stretch, longestStretch time.Duration
@@ -34,11 +34,11 @@ func (s *simulation) pass(d time.Duration, running bool) {
 		}
 		switch {
 		case s.boosted && s.now.used >= s.alarmAt:
-			if s.account = s.charge(testBudget, s.now); !s.boosted {
+			if s.bucket = s.charge(testBudget, s.now); !s.boosted {
 				s.demotions++
 			}
-		case !s.boosted && s.now.at >= s.last.at+s.patience(testBudget):
-			s.account = s.look(testBudget, s.now)
+		case !s.boosted && s.now.at >= s.last.at+s.recheckAfter(testBudget):
+			s.bucket = s.recheck(testBudget, s.now)
 		default:
 			continue
 		}
@@ -87,12 +87,12 @@ func TestAHogIsBoostedOnlyOnceQuiet(t *testing.T) {
 	if s.boostedTime > 0 {
 		t.Errorf("a hog was boosted for %v", s.boostedTime)
 	}
-	if s.pass(2*testBudget.refillTime()<<maxPenalty, false); !s.boosted {
+	if s.pass(2*testBudget.refillTime()<<maxBackoff, false); !s.boosted {
 		t.Error("it is quiet now, and not boosted")
 	}
 }
 
-func TestAGamerGetsHalfTheBurst(t *testing.T) {
+func TestAThreadThatSleepsToEarnBurstsGetsHalf(t *testing.T) {
 	var s simulation
 	s.repeat(50*time.Millisecond, 2*time.Millisecond, time.Millisecond)
 	first := s.longestStretch

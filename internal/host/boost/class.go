@@ -3,6 +3,7 @@ package boost
 import (
 	"errors"
 	"fmt"
+	"os"
 
 	"golang.org/x/sys/unix"
 
@@ -82,4 +83,24 @@ func (k classKnob) Restore(old setting.Value) error {
 		return err
 	}
 	return demote(k.TID, old.Text == fairResettingOnFork)
+}
+
+// becomeRealTime raises every thread of this process, so that none of the Go
+// runtime's can be kept waiting by the thread that we are about to demote.
+func becomeRealTime() error {
+	raised := map[int]bool{}
+	for before := -1; len(raised) > before; {
+		before = len(raised)
+		tids, err := sched.ThreadsOf(os.Getpid())
+		if err != nil {
+			return err
+		}
+		for _, tid := range tids {
+			if err := sched.SetPolicy(tid, unix.SCHED_FIFO, boosterPriority); err != nil {
+				return fmt.Errorf("the helper cannot run real-time; it needs CAP_SYS_NICE and, with real-time group scheduling, a cpu.rt_runtime_us: %w", err)
+			}
+			raised[tid] = true
+		}
+	}
+	return nil
 }

@@ -19,14 +19,14 @@ const never = 1000 * time.Hour
 
 // taskClock counts the CPU time of one thread, in the guest and out of it.
 type taskClock struct {
-	fd    int
-	file  *os.File // fd, in Go's poller
-	ring  []byte
-	alarm time.Duration
-	heard uint64 // how much of the ring has been acted on
+	fd       int
+	file     *os.File // fd, in Go's poller
+	ring     []byte
+	alarm    time.Duration
+	consumed uint64 // how much of the ring has been acted on
 }
 
-func openTaskClock(tid int) (*taskClock, error) {
+func openTaskClock(tid int) (cpuClock, error) {
 	attr := unix.PerfEventAttr{
 		Type: unix.PERF_TYPE_SOFTWARE, Config: unix.PERF_COUNT_SW_TASK_CLOCK,
 		Size: unix.PERF_ATTR_SIZE_VER1, Sample: uint64(never), Sample_type: unix.PERF_SAMPLE_READ, Wakeup: 1,
@@ -59,16 +59,16 @@ func (c *taskClock) awaitAlarm() (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	if err := poller.Read(func(uintptr) bool { return c.head() != c.heard }); err != nil {
+	if err := poller.Read(func(uintptr) bool { return c.head() != c.consumed }); err != nil {
 		return 0, err
 	}
-	c.heard = c.head()
+	c.consumed = c.head()
 
 	// The count is in the ring, whereas read must interrupt the thread's CPU.
 	const sampleSize = 16 // a header and the count
 	data := c.ring[len(c.ring)/2:]
-	record := data[(c.heard-sampleSize)%uint64(len(data)):]
-	if c.heard%sampleSize != 0 || binary.NativeEndian.Uint32(record) != unix.PERF_RECORD_SAMPLE ||
+	record := data[(c.consumed-sampleSize)%uint64(len(data)):]
+	if c.consumed%sampleSize != 0 || binary.NativeEndian.Uint32(record) != unix.PERF_RECORD_SAMPLE ||
 		binary.NativeEndian.Uint16(record[6:]) != sampleSize {
 		return c.read() // the kernel has put a notice of throttling there
 	}
@@ -94,7 +94,7 @@ func (c *taskClock) setAlarm(period time.Duration) error {
 		return nil
 	}
 	if c.alarm == never {
-		c.heard = c.head() // an alarm left over from an earlier boost is stale
+		c.consumed = c.head() // an alarm left over from an earlier boost is stale
 	}
 	if _, _, errno := unix.RawSyscall(unix.SYS_IOCTL, uintptr(c.fd), unix.PERF_EVENT_IOC_PERIOD, uintptr(unsafe.Pointer(&period))); errno != 0 {
 		return fmt.Errorf("setting a task clock's alarm: %w", errno)

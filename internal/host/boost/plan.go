@@ -17,7 +17,7 @@ func (s *Supervisor) Plan(threads []sched.Thread, journal *setting.Journal) []se
 	var settings []setting.Setting
 	wanted := make(map[int]sched.ID, len(threads))
 	for _, thread := range threads {
-		attr, err := sched.Attributes(thread.TID)
+		attr, err := s.attributes(thread.TID)
 		if err != nil {
 			continue // it has just ended
 		}
@@ -25,7 +25,7 @@ func (s *Supervisor) Plan(threads []sched.Thread, journal *setting.Journal) []se
 		planned := setting.Setting{Target: thread.String(), Name: "boost", Knob: knob, Reason: sched.NotOurs}
 		old, recorded := journal.Old(knob)
 		if fair := attr.Policy == unix.SCHED_NORMAL; fair || isBoosted(attr) && recorded {
-			m := member{thread.ID, resetsOnFork(attr)}
+			m := managedThread{thread.ID, resetsOnFork(attr)}
 			if !fair {
 				m.ResetOnFork = old.Text == fairResettingOnFork
 			}

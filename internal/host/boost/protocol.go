@@ -11,13 +11,13 @@ import (
 // socket pair. Each request has one reply.
 
 type request struct {
-	Budget *Budget `json:"budget,omitempty"`
-	Add    *member `json:"add,omitempty"`
-	Remove int     `json:"remove,omitempty"`
+	Budget *Budget        `json:"budget,omitempty"`
+	Add    *managedThread `json:"add,omitempty"`
+	Remove int            `json:"remove,omitempty"`
 }
 
-// member is a thread in the booster's care.
-type member struct {
+// managedThread is a thread that the booster may promote.
+type managedThread struct {
 	sched.ID
 	ResetOnFork bool `json:"reset_on_fork"` // as it was before we came
 }

@@ -28,13 +28,15 @@ const (
 // Supervisor starts the booster when there is a thread for it, and takes every
 // boost back if the booster dies or hangs.
 type Supervisor struct {
-	budget Budget
-	log    *slog.Logger
+	budget       Budget
+	log          *slog.Logger
+	attributes   func(tid int) (*unix.SchedAttr, error)
+	replyTimeout time.Duration
 
 	mu      sync.Mutex
 	process *exec.Cmd // nil while there is no booster
 	socket  *os.File
-	members map[int]member
+	threads map[int]managedThread
 	refused map[int]refusal // by thread number; 0 is the booster itself
 	stats   Stats
 }
@@ -46,7 +48,7 @@ type refusal struct {
 
 // NewSupervisor returns a supervisor, which must be Run.
 func NewSupervisor(budget Budget, log *slog.Logger) *Supervisor {
-	return &Supervisor{budget: budget, log: log, members: map[int]member{}, refused: map[int]refusal{}}
+	return &Supervisor{budget: budget, log: log, attributes: sched.Attributes, replyTimeout: replyTimeout, threads: map[int]managedThread{}, refused: map[int]refusal{}}
 }
 
 // Run watches the booster until ctx ends, and then ends every boost.
@@ -66,7 +68,7 @@ func (s *Supervisor) Run(ctx context.Context) {
 	}
 }
 
-// Stats returns the counts of the present booster, as last heard.
+// Stats returns the counts of the present booster, as last reported.
 func (s *Supervisor) Stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -77,20 +79,20 @@ func (s *Supervisor) check() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for s.process != nil {
-		answer, err := s.call(request{}, replyTimeout)
+		answer, err := s.call(request{}, s.replyTimeout)
 		if answer.Dropped == 0 {
 			return
 		}
-		delete(s.members, answer.Dropped)
+		delete(s.threads, answer.Dropped)
 		s.refused[answer.Dropped] = refusal{err, time.Now()}
 	}
 }
 
 // add hands a thread to the booster, unless it has it already.
-func (s *Supervisor) add(m member) error {
+func (s *Supervisor) add(m managedThread) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.members[m.TID].ID == m.ID {
+	if s.threads[m.TID].ID == m.ID {
 		return nil
 	}
 	for _, tid := range []int{0, m.TID} {
@@ -109,22 +111,22 @@ func (s *Supervisor) add(m member) error {
 		}
 	}
 	// The booster may promote the thread and die before it replies.
-	s.members[m.TID] = m
-	_, err := s.call(request{Add: &m}, replyTimeout)
+	s.threads[m.TID] = m
+	_, err := s.call(request{Add: &m}, s.replyTimeout)
 	if err != nil {
-		delete(s.members, m.TID)
+		delete(s.threads, m.TID)
 	}
 	return err
 }
 
-// keepOnly takes all other threads out of the booster's care.
+// keepOnly takes all other threads away from the booster.
 func (s *Supervisor) keepOnly(wanted map[int]sched.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for tid, m := range s.members {
+	for tid, m := range s.threads {
 		if wanted[tid] != m.ID {
-			_, _ = s.call(request{Remove: tid}, replyTimeout) // a failure demotes it too
-			delete(s.members, tid)
+			_, _ = s.call(request{Remove: tid}, s.replyTimeout) // a failure demotes it too
+			delete(s.threads, tid)
 		}
 	}
 	for tid := range s.refused {
@@ -172,12 +174,12 @@ func (s *Supervisor) stop() {
 	_ = s.process.Wait() // says only that it was killed
 	s.demoteAll()
 	s.socket.Close()
-	clear(s.members)
+	clear(s.threads)
 	s.process, s.stats = nil, Stats{}
 }
 
 func (s *Supervisor) demoteAll() {
-	for _, m := range s.members {
+	for _, m := range s.threads {
 		if m.Verify() == nil {
 			_ = demote(m.TID, m.ResetOnFork) // go on to the others
 		}

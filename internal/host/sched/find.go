@@ -31,18 +31,19 @@ type Finder struct {
 	Name    *regexp.Regexp
 
 	scans int
-	seen  map[int]sighting
+	seen  map[int]cachedThread
 }
 
-// sighting saves reading every name on the host in every scan.
-type sighting struct {
-	thread  Thread
-	matches bool
-	scan    int // in which it first appeared
+// cachedThread saves reading every thread's name in every scan.
+type cachedThread struct {
+	thread    Thread
+	matches   bool
+	firstScan int
 }
 
-// A thread names itself just after it starts, and seldom later.
-const youngScans, rereadEvery = 2, 16
+// A thread names itself just after it starts, and seldom later. So its name is read
+// in its first scans, and from then on only in every sixteenth.
+const newThreadScans, rereadEvery = 2, 16
 
 // Validate reports a process or cgroup that was asked for and is not there.
 func (f *Finder) Validate() error {
@@ -70,15 +71,15 @@ func (f *Finder) Find() ([]Thread, error) {
 		pattern = vmThreadName
 	}
 	f.scans++
-	seen := make(map[int]sighting, len(candidates))
+	seen := make(map[int]cachedThread, len(candidates))
 	var threads []Thread
 	for tid, pid := range candidates {
 		s, known := f.seen[tid]
 		if !known {
-			s.scan = f.scans
+			s.firstScan = f.scans
 		}
-		if f.scans-s.scan < youngScans || (f.scans+tid)%rereadEvery == 0 {
-			if s.thread, s.matches, err = examine(pid, tid, pattern); errors.Is(err, setting.ErrGone) {
+		if f.scans-s.firstScan < newThreadScans || (f.scans+tid)%rereadEvery == 0 {
+			if s.thread, s.matches, err = readThread(pid, tid, pattern); errors.Is(err, setting.ErrGone) {
 				continue
 			} else if err != nil {
 				return nil, err
@@ -93,7 +94,7 @@ func (f *Finder) Find() ([]Thread, error) {
 	return threads, nil
 }
 
-func examine(pid, tid int, pattern *regexp.Regexp) (Thread, bool, error) {
+func readThread(pid, tid int, pattern *regexp.Regexp) (Thread, bool, error) {
 	name, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%d/comm", pid, tid))
 	if err != nil {
 		return Thread{}, false, orGone(err)

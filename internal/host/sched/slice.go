@@ -28,17 +28,22 @@ const sliceReason = "a waking thread gets its turn sooner"
 // Slices returns the settings that give the threads a short slice. Before
 // Linux 6.12 there is only one slice for the whole machine.
 func Slices(threads []Thread, slice time.Duration) []setting.Setting {
+	return planSlices(threads, slice, Attributes, "")
+}
+
+// planSlices looks for /sys and /proc under root.
+func planSlices(threads []Thread, slice time.Duration, attributes func(tid int) (*unix.SchedAttr, error), root string) []setting.Setting {
 	var settings []setting.Setting
 	for _, thread := range threads {
 		knob := sliceKnob{thread.ID}
 		s := setting.Setting{Target: thread.String(), Name: "slice", Knob: knob}
-		switch attr, err := Attributes(thread.TID); {
+		switch attr, err := attributes(thread.TID); {
 		case err != nil:
 			continue // it has just ended
 		case attr.Policy != unix.SCHED_NORMAL:
 			s.Reason = NotOurs
 		case attr.Runtime == 0:
-			return machineSlices(slice)
+			return machineSlices(slice, root)
 		default:
 			s.Want, s.Reason = slice.String(), sliceReason
 			s.Write = func() error { return knob.write(slice) }
@@ -97,8 +102,8 @@ func (k sliceKnob) Restore(old setting.Value) error {
 }
 
 // machineSlices uses the tunables of whichever older kernel this is.
-func machineSlices(slice time.Duration) []setting.Setting {
-	const debugfs, sysctl = "/sys/kernel/debug/sched/", "/proc/sys/kernel/sched_"
+func machineSlices(slice time.Duration, root string) []setting.Setting {
+	debugfs, sysctl := root+"/sys/kernel/debug/sched/", root+"/proc/sys/kernel/sched_"
 	want := strconv.FormatInt(slice.Nanoseconds(), 10)
 	for _, paths := range [][]string{
 		{debugfs + "base_slice_ns"},                                         // from 6.6

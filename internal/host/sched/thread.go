@@ -16,7 +16,7 @@ import (
 	"github.com/smallfirst/smallfirst/internal/host/setting"
 )
 
-// ID names one thread for good: the kernel reuses a number, but not with the
+// ID identifies one thread: the kernel reuses a number, but not with the
 // same start time.
 type ID struct {
 	TID     int    `json:"tid"`
@@ -65,7 +65,7 @@ func orGone(err error) error {
 }
 
 // Verify returns setting.ErrGone if the number is no longer this thread's. It
-// is too dear for every look at a thread, and comes before a change.
+// reads /proc, so it is called before a change and not before every read.
 func (id ID) Verify() error {
 	now, err := Identify(id.TID)
 	if err == nil && now != id {

@@ -21,7 +21,7 @@ func (j *Journal) Check(settings []Setting) []Result {
 	for _, s := range j.inspect(settings) {
 		results = append(results, s.result)
 	}
-	if !complete(settings) {
+	if !allKnown(settings) {
 		return results
 	}
 	for _, e := range j.unwanted(settings) {
@@ -39,7 +39,7 @@ const noLongerWanted = "no longer wanted"
 // error is for a journal that could not be written.
 func (j *Journal) Apply(settings []Setting) ([]Result, error) {
 	unwanted := j.unwanted(settings)
-	if !complete(settings) {
+	if !allKnown(settings) {
 		// What seems unwanted may be just what we could not work out.
 		unwanted = slices.DeleteFunc(unwanted, func(e *entry) bool {
 			_, err := e.knob.Read()
@@ -78,7 +78,7 @@ func (j *Journal) Apply(settings []Setting) ([]Result, error) {
 	return results, j.save()
 }
 
-func complete(settings []Setting) bool {
+func allKnown(settings []Setting) bool {
 	return !slices.ContainsFunc(settings, func(s Setting) bool { return s.Err != nil })
 }
 
@@ -95,7 +95,7 @@ func (j *Journal) unwanted(settings []Setting) []*entry {
 func (j *Journal) inspect(settings []Setting) []*step {
 	var steps []*step
 	seen := make(map[Knob]bool, len(settings))
-	daemon := j.inUse()
+	daemon := j.InUse()
 	for _, setting := range settings {
 		s, err := &step{Setting: setting}, setting.Err
 		if s.Knob != nil && err == nil {

@@ -25,7 +25,7 @@ type Journal struct {
 	Flags map[string][]string
 
 	dir     string
-	place   place
+	scope   scope
 	entries []*entry // in the order of first change
 	byKnob  map[Knob]*entry
 	saved   []byte
@@ -34,13 +34,13 @@ type Journal struct {
 
 type document struct {
 	Version int `json:"version"`
-	place
+	scope
 	Flags   map[string][]string `json:"flags,omitempty"`
 	Entries []*entry            `json:"entries"`
 }
 
-// place is where a journal's thread and interface numbers mean something.
-type place struct {
+// scope is the boot and namespace in which a journal's thread and interface numbers are valid.
+type scope struct {
 	Boot      string `json:"boot"`
 	Namespace string `json:"network_namespace"`
 }
@@ -53,7 +53,7 @@ type entry struct {
 	Old     Value           `json:"old"`
 	// Written holds our value and, while that is being changed, the one before.
 	Written []string `json:"written"`
-	// Restoring outlives a crash that leaves neither our value nor the old one.
+	// Restoring is saved before a restore, so that a value left half restored by a crash counts as ours.
 	Restoring bool   `json:"restoring,omitempty"`
 	Error     string `json:"error,omitempty"`
 
@@ -68,11 +68,11 @@ func (e *entry) holds(present Value) bool {
 // Read loads the journal for looking only. A directory without one gives an
 // empty journal.
 func Read(dir string, kinds []Kind) (*Journal, error) {
-	here, err := currentPlace()
+	here, err := currentScope()
 	if err != nil {
 		return nil, err
 	}
-	j := &Journal{dir: dir, place: here, byKnob: map[Knob]*entry{}}
+	j := &Journal{dir: dir, scope: here, byKnob: map[Knob]*entry{}}
 	text, err := textfile.Read(j.path(), maxJournalSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return j, nil
@@ -115,13 +115,13 @@ func (j *Journal) Old(knob Knob) (Value, bool) {
 
 func (j *Journal) path() string { return filepath.Join(j.dir, journalName) }
 
-func currentPlace() (place, error) {
+func currentScope() (scope, error) {
 	boot, err := ReadFile("/proc/sys/kernel/random/boot_id")
 	if err != nil {
-		return place{}, fmt.Errorf("boot_id in /proc: %w", err)
+		return scope{}, fmt.Errorf("boot_id in /proc: %w", err)
 	}
 	namespace, err := os.Readlink("/proc/thread-self/ns/net")
-	return place{boot.Text, namespace}, err
+	return scope{boot.Text, namespace}, err
 }
 
 func (j *Journal) decode(text []byte, kinds []Kind) error {
@@ -136,10 +136,10 @@ func (j *Journal) decode(text []byte, kinds []Kind) error {
 		return errors.New("is not a journal of smallfirst-host")
 	}
 	j.Flags, j.saved = doc.Flags, text
-	if doc.Boot != j.place.Boot || len(doc.Entries) == 0 {
+	if doc.Boot != j.scope.Boot || len(doc.Entries) == 0 {
 		return nil // a reboot undoes every setting
 	}
-	if doc.Namespace != j.place.Namespace {
+	if doc.Namespace != j.scope.Namespace {
 		return fmt.Errorf("belongs to network namespace %s; give each namespace its own --state-dir, or remove the file if that one is gone", doc.Namespace)
 	}
 	for _, e := range doc.Entries {
@@ -165,7 +165,7 @@ func (j *Journal) forget(e *entry) { delete(j.byKnob, e.knob) }
 // save replaces the file in one step, if there is anything new to say.
 func (j *Journal) save() error {
 	j.entries = slices.DeleteFunc(j.entries, func(e *entry) bool { return j.byKnob[e.knob] != e })
-	text, err := json.Marshal(document{journalVersion, j.place, j.Flags, j.entries})
+	text, err := json.Marshal(document{journalVersion, j.scope, j.Flags, j.entries})
 	if err != nil || bytes.Equal(text, j.saved) {
 		return err
 	}

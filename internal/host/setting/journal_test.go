@@ -115,7 +115,7 @@ func TestNothingChangesUnlessItIsOnRecord(t *testing.T) {
 func TestARebootVoidsTheJournal(t *testing.T) {
 	f := newFixture(t)
 	f.expect(func(j *Journal) ([]Result, error) {
-		j.place.Boot = "an earlier one"
+		j.scope.Boot = "an earlier one"
 		return j.Apply([]Setting{f.knob.wanting("a")})
 	}, Applied, "a")
 	f.expect(restore, "", "a")
@@ -137,7 +137,7 @@ func FuzzJournal(f *testing.F) {
 	f.Add(`{"version":1,"boot":"b","entries":[{"kind":"fake","knob":{"path":"p"},"old":{"text":"1"},"written":["2"]}]}`)
 	f.Add(`{"version":1,"boot":"b","entries":[null]}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		j := &Journal{place: place{Boot: "b"}, byKnob: map[Knob]*entry{}}
+		j := &Journal{scope: scope{Boot: "b"}, byKnob: map[Knob]*entry{}}
 		if j.decode([]byte(text), fakeKinds) != nil {
 			return
 		}

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The lock belongs to an open file, as flock's does, but can be seen without
-// being taken, so that a status never makes an apply fail.
+// This is an open file description lock. Unlike flock it can be tested without
+// being taken, so `status` never makes a concurrent `apply` fail.
 
 func lockPath(dir string) string { return filepath.Join(dir, "lock") }
 
@@ -33,8 +33,8 @@ func takeLock(dir string) (*os.File, error) {
 	return nil, fmt.Errorf("locking %s: %w", dir, err)
 }
 
-// inUse reports whether some process has the journal open for changing.
-func (j *Journal) inUse() bool {
+// InUse reports whether some process has the journal open for changing.
+func (j *Journal) InUse() bool {
 	file, err := os.Open(lockPath(j.dir))
 	if err != nil {
 		return false

@@ -43,8 +43,8 @@ type Setting struct {
 	// cannot do or we must not; Reason then says why, and Knob is optional.
 	Write func() error
 
-	// Live is for a knob that a running daemon keeps turning. Its Write hands
-	// the knob over, on every pass, and there is nothing to read back.
+	// Live is for a knob that the daemon changes continually, such as a boost.
+	// Its Write is called on every pass, and its value is not read back.
 	Live bool
 
 	// Err says why the wanted value could not be worked out.

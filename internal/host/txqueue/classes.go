@@ -63,50 +63,27 @@ func (c twoClasses) list(index int, htb uint32) []*netlink.HtbClass {
 // htbClasses holds a link's HTB classes by handle.
 type htbClasses map[uint32]*netlink.HtbClass
 
-func listClasses(index int) (htbClasses, error) {
-	classes, err := retryDump(func() ([]netlink.Class, error) { return netlink.ClassList(byIndex(index), 0) })
-	if err != nil {
-		return nil, fmt.Errorf("listing classes: %w", err)
-	}
-	found := htbClasses{}
-	for _, class := range classes {
-		if class, ok := class.(*netlink.HtbClass); ok {
-			found[class.Handle] = class
-		}
-	}
-	return found, nil
-}
-
 func (found htbClasses) hasBoth(htb uint32) bool {
 	return found[htb|parentMinor] != nil && found[htb|largeMinor] != nil && found[htb|smallMinor] != nil
 }
 
 // recognise returns the twoClasses that an HTB holds, or nil if it holds
 // anything else.
-func (found htbClasses) recognise(index int, htb uint32) (*twoClasses, error) {
+func (found htbClasses) recognise(htb uint32, filterOf filterReader) (*twoClasses, error) {
 	if !found.hasBoth(htb) {
 		return nil, nil
 	}
-	filter, err := readFilter(index, htb)
+	filter, err := filterOf(htb)
 	if err != nil || !filter.whole {
 		return nil, err
 	}
 	rate := found[htb|largeMinor].Rate + found[htb|smallMinor].Rate
 	classes := twoClasses{rate: policy.Rate(rate * 8), shaped: found[htb|parentMinor].Ceil == rate, dscp: filter.dscp}
-	if slices.ContainsFunc(classes.list(index, htb), func(want *netlink.HtbClass) bool {
+	if slices.ContainsFunc(classes.list(0, htb), func(want *netlink.HtbClass) bool {
 		have := found[want.Handle]
 		return have.Rate != want.Rate || have.Ceil != want.Ceil || have.Prio != want.Prio
 	}) {
 		return nil, nil
 	}
 	return &classes, nil
-}
-
-func (c twoClasses) put(index int, htb uint32) error {
-	for _, class := range c.list(index, htb) {
-		if err := netlink.ClassReplace(class); err != nil {
-			return fmt.Errorf("class %s: %w", netlink.HandleStr(class.Handle), err)
-		}
-	}
-	return replaceFilter(index, htb, c.dscp)
 }

@@ -2,7 +2,6 @@ package txqueue
 
 import (
 	"errors"
-	"fmt"
 	"math"
 
 	"github.com/safchain/ethtool"
@@ -45,21 +44,55 @@ func onKernelDatapath(link netlink.Link) bool {
 	return err == nil && master.Type() == "openvswitch"
 }
 
-func bondMembers(bond netlink.Link) ([]netlink.Link, error) {
+func bondMembers(bond netlink.Link) (names []string, err error) {
 	links, err := retryDump(netlink.LinkList)
-	var members []netlink.Link
 	for _, link := range links {
 		if link.Attrs().MasterIndex == bond.Attrs().Index {
-			members = append(members, link)
+			names = append(names, link.Attrs().Name)
 		}
 	}
-	return members, err
+	return names, err
 }
 
-// CheckRate refuses what cannot be the speed of a link.
-func CheckRate(rate policy.Rate) error {
-	if lowest, highest := 100*policy.Kbit, 1600*policy.Gbit; rate < lowest || rate > highest {
-		return fmt.Errorf("%v is not from %v to %v", rate, lowest, highest)
+// inspect reads what the plan needs from the kernel.
+func (p *Planner) inspect(name string) (device, error) {
+	link, err := netlink.LinkByName(name)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		return device{}, errors.New("no such interface")
 	}
+	if err != nil {
+		return device{}, err
+	}
+	if err := p.probe(); err != nil {
+		return device{}, err
+	}
+	index := link.Attrs().Index
+	d := device{
+		name: link.Attrs().Name, index: index, speed: reportedSpeed(link), frame: frameSize(link),
+		transmitQueues: transmitQueues(link), onKernelDatapath: onKernelDatapath(link), hasFilters: filtersOn(index),
+	}
+	if d.have, err = readQueues(index); err != nil {
+		return device{}, err
+	}
+	if _, d.bond = link.(*netlink.Bond); d.bond {
+		d.members, err = bondMembers(link)
+		return d, err
+	}
+	_, d.byteLimitErr = byteLimitKnob{Link: index}.Read()
+	return d, nil
+}
+
+func (p *Planner) probe() error {
+	if p.kernel != nil {
+		return nil
+	}
+	var found kernel
+	for kind, has := range map[string]*bool{"htb": &found.htb, "cake": &found.cake, "fq_codel": &found.fqCodel, "tbf": &found.tbf} {
+		var err error
+		if *has, err = kernelHas(kind); err != nil {
+			return err
+		}
+	}
+	p.kernel = &found
 	return nil
 }

@@ -5,7 +5,6 @@ package txqueue
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 
 	"github.com/vishvananda/netlink"
@@ -38,48 +37,47 @@ type Uplink struct {
 	Userspace bool // a port of Open vSwitch's userspace datapath
 }
 
+// device is all that the plan needs to know of a network interface.
+type device struct {
+	name             string
+	index            int
+	speed            policy.Rate // 0 if unknown
+	frame            policy.Size
+	transmitQueues   int
+	onKernelDatapath bool
+	bond             bool
+	members          []string
+	have             queues
+	hasFilters       func(handle uint32) bool
+	// byteLimitErr says why its byte queue limits cannot be read.
+	byteLimitErr error
+}
+
 // Planner works out the settings of uplinks. It remembers which qdiscs the
 // kernel has.
 type Planner struct {
-	SmallDSCP    uint8
 	Segmentation Segmentation
 
 	kernel *kernel
 }
 
 // Plan returns the settings for an uplink, and for its members if it is a bond.
-func (p *Planner) Plan(uplink Uplink) []setting.Setting {
-	settings, err := p.plan(uplink)
+func (p *Planner) Plan(uplink Uplink, smallDSCP uint8) []setting.Setting {
+	return p.plan(uplink, smallDSCP, p.inspect)
+}
+
+func (p *Planner) plan(uplink Uplink, dscp uint8, inspect func(name string) (device, error)) []setting.Setting {
+	link, err := inspect(uplink.Name)
 	if err != nil {
 		return []setting.Setting{{Target: uplink.Name, Name: "queue", Err: err}}
 	}
-	return settings
-}
-
-func (p *Planner) plan(uplink Uplink) ([]setting.Setting, error) {
-	link, err := netlink.LinkByName(uplink.Name)
-	if errors.As(err, &netlink.LinkNotFoundError{}) {
-		return nil, errors.New("no such interface")
-	}
-	if err != nil {
-		return nil, err
-	}
-	if err := p.probe(); err != nil {
-		return nil, err
-	}
-	have, err := readQueues(link.Attrs().Index)
-	if err != nil {
-		return nil, err
-	}
-
-	speed := reportedSpeed(link)
+	have, speed, bond := link.have, link.speed, link.bond
 	rate := cmp.Or(uplink.Rate, speed) / 8 * 8 // the kernel counts whole bytes
-	leaves := leafPlan{*p.kernel, p.Segmentation, rate, frameSize(link), uplink.Userspace}
+	leaves := leafPlan{*p.kernel, p.Segmentation, rate, link.frame, uplink.Userspace}
 	// A rate below the NIC's means a bottleneck further on, whose queue only
 	// shaping can bring here.
 	shaped := uplink.Rate != 0 && (speed == 0 || uplink.Rate < speed)
-	_, bond := link.(*netlink.Bond)
-	root := setting.Setting{Target: uplink.Name, Name: "root queue", Knob: treeKnob{link.Attrs().Index, netlink.HANDLE_ROOT}}
+	root := setting.Setting{Target: uplink.Name, Name: "root queue", Knob: treeKnob{link.index, netlink.HANDLE_ROOT}}
 
 	var settings []setting.Setting
 	switch {
@@ -90,51 +88,35 @@ func (p *Planner) plan(uplink Uplink) ([]setting.Setting, error) {
 		if ceiling := policy.Rate(have.classes[switchRoot|parentMinor].Ceil * 8); rate == 0 || ceiling < rate {
 			leaves.rate = ceiling
 		}
-		leaves.userspace = !onKernelDatapath(link)
-		settings = p.beneathSwitch(link, have, leaves)
-	case uplink.Owner == OwnerSwitch, uplink.Owner == OwnerUnknown && onKernelDatapath(link):
+		leaves.userspace = !link.onKernelDatapath
+		settings = beneathSwitch(link, leaves, dscp)
+	case uplink.Owner == OwnerSwitch, uplink.Owner == OwnerUnknown && link.onKernelDatapath:
 		root.Knob, root.Reason = nil, "Open vSwitch owns it; waiting for the controller's queues, or for a linux-noop QoS row on the port"
 		settings = append(settings, root)
 	case bond && !shaped:
 		// A bond queues nothing itself; its members do.
 	default:
-		settings = append(settings, p.ownRoot(root, link, have, leaves, shaped))
+		settings = append(settings, ownRoot(root, link, leaves, shaped, dscp))
 	}
 	if !bond {
-		return append(settings, byteLimits(link, cmp.Or(speed, rate))...), nil
+		return append(settings, byteLimits(link, cmp.Or(speed, rate))...)
 	}
 
-	members, err := bondMembers(link)
-	if len(members) == 0 {
+	if len(link.members) == 0 {
 		settings = append(settings, setting.Setting{Target: uplink.Name, Name: "members", Reason: "the bond has none"})
 	}
-	for _, member := range members {
-		settings = append(settings, p.Plan(Uplink{Name: member.Attrs().Name, Userspace: leaves.userspace})...)
+	for _, member := range link.members {
+		settings = append(settings, p.plan(Uplink{Name: member, Userspace: leaves.userspace}, dscp, inspect)...)
 	}
-	return settings, err
-}
-
-func (p *Planner) probe() error {
-	if p.kernel != nil {
-		return nil
-	}
-	var found kernel
-	for kind, has := range map[string]*bool{"htb": &found.htb, "cake": &found.cake, "fq_codel": &found.fqCodel, "tbf": &found.tbf} {
-		var err error
-		if *has, err = kernelHas(kind); err != nil {
-			return err
-		}
-	}
-	p.kernel = &found
-	return nil
+	return settings
 }
 
 // beneathSwitch fills in the controller's classes, and leaves them as they are.
-func (p *Planner) beneathSwitch(link netlink.Link, have queues, leaves leafPlan) []setting.Setting {
-	name, index, dscp := link.Attrs().Name, link.Attrs().Index, p.SmallDSCP
+func beneathSwitch(link device, leaves leafPlan, dscp uint8) []setting.Setting {
+	name, index := link.name, link.index
 	leaf := func(class string, minor uint32) setting.Setting {
 		s := setting.Setting{Target: name, Name: class, Reason: leaves.reason()}
-		return withTree(s, index, have.root.child(switchRoot|minor), leaves.leaf(handleBeneath, switchRoot, minor))
+		return withTree(s, link, link.have.root.child(switchRoot|minor), leaves.leaf(handleBeneath, switchRoot, minor))
 	}
 	return []setting.Setting{
 		{
@@ -149,34 +131,42 @@ func (p *Planner) beneathSwitch(link netlink.Link, have queues, leaves leafPlan)
 
 // ownRoot builds the two classes too: once, or under each transmit queue so
 // that they share no lock. Only a single HTB can shape the whole link.
-func (p *Planner) ownRoot(s setting.Setting, link netlink.Link, have queues, leaves leafPlan, shaped bool) setting.Setting {
-	if !p.kernel.htb {
+func ownRoot(s setting.Setting, link device, leaves leafPlan, shaped bool, dscp uint8) setting.Setting {
+	if !leaves.kernel.htb {
 		s.Reason = "the kernel has no HTB"
 		return s
 	}
-	classes := twoClasses{cmp.Or(leaves.rate, assumedSpeed), shaped, p.SmallDSCP}
+	classes := twoClasses{cmp.Or(leaves.rate, assumedSpeed), shaped, dscp}
 	twoClassQueue := func(handle, parent uint32) qdisc {
 		return htb(handle, parent, classes, leaves.leaf(handle, handle, largeMinor), leaves.leaf(handle, handle, smallMinor))
 	}
 	want := twoClassQueue(handleHTB, netlink.HANDLE_ROOT)
-	if count := transmitQueues(link); count > 1 && count <= maxQueues && !shaped {
+	if count := link.transmitQueues; count > 1 && count <= maxQueues && !shaped {
 		want = qdisc{Kind: "mq", Handle: handleMQ, Parent: netlink.HANDLE_ROOT}
 		for i := range uint32(count) {
 			want.Children = append(want.Children, twoClassQueue(handleQueues+i*handleBlock, handleMQ|(i+1)))
 		}
 	}
 	s.Reason = "small first; " + leaves.reason()
-	return withTree(s, link.Attrs().Index, have.root, want)
+	return withTree(s, link, link.have.root, want)
 }
 
 // withTree completes a setting that puts want in the place of have.
-func withTree(s setting.Setting, index int, have, want qdisc) setting.Setting {
-	knob := treeKnob{index, want.Parent}
+func withTree(s setting.Setting, link device, have, want qdisc) setting.Setting {
+	knob := treeKnob{link.index, want.Parent}
 	s.Knob = knob
-	if !have.replaceable(index) {
+	if !have.replaceable(link.hasFilters) {
 		s.Reason = fmt.Sprintf("someone else set up this %s; delete it to let us queue here", have.Kind)
 		return s
 	}
 	s.Want, s.Write = want.String(), func() error { return knob.write(want) }
 	return s
+}
+
+// CheckRate refuses what cannot be the speed of a link.
+func CheckRate(rate policy.Rate) error {
+	if lowest, highest := 100*policy.Kbit, 1600*policy.Gbit; rate < lowest || rate > highest {
+		return fmt.Errorf("%v is not from %v to %v", rate, lowest, highest)
+	}
+	return nil
 }

@@ -7,11 +7,13 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
-// Watch signals on changed, without blocking, whenever a link, qdisc, class or
+// Watch raises changed whenever a link, qdisc, class or
 // filter changes. It returns when ctx ends.
-func Watch(ctx context.Context, changed chan<- struct{}) error {
+func Watch(ctx context.Context, changed wake.Signal) error {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
 	if err != nil {
 		return fmt.Errorf("watching links: %w", err)
@@ -31,9 +33,6 @@ func Watch(ctx context.Context, changed chan<- struct{}) error {
 		if err != nil && !errors.Is(err, unix.ENOBUFS) {
 			return fmt.Errorf("watching links: %w", err)
 		}
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
+		changed.Raise()
 	}
 }

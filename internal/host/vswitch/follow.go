@@ -17,6 +17,9 @@ import (
 // ErrNotRunning means that nothing answers at the database's socket.
 var ErrNotRunning = errors.New("Open vSwitch is not running") //nolint:staticcheck // a proper name
 
+// ErrStale comes with a View that is the last one seen, because the connection was lost.
+var ErrStale = errors.New("lost the connection to OVSDB, and working from its last state")
+
 // Follower keeps a connection to the database in a run directory.
 type Follower struct {
 	RunDir string
@@ -24,17 +27,19 @@ type Follower struct {
 	client *ovsdb.Client
 }
 
-// View returns the database as it is now, connecting if need be. Once it has
-// been seen, its last state stands in while it is away.
+// View returns the database as it is now, connecting if need be. If it cannot
+// connect again, it returns the last state that it saw, with ErrStale and the cause.
 func (f *Follower) View(ctx context.Context) (View, error) {
 	if f.client == nil || f.client.Err() != nil {
 		client, err := f.connect(ctx)
-		if err == nil {
-			f.Close()
-			f.client = client
-		} else if f.client == nil {
+		if err != nil && f.client == nil {
 			return View{}, err
 		}
+		if err != nil {
+			return newView(f.client.Snapshot()), fmt.Errorf("%w: %w", ErrStale, err)
+		}
+		f.Close()
+		f.client = client
 	}
 	return newView(f.client.Snapshot()), nil
 }

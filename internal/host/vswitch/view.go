@@ -2,11 +2,13 @@ package vswitch
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/smallfirst/smallfirst/internal/enrolment"
 	"github.com/smallfirst/smallfirst/internal/host/txqueue"
 	"github.com/smallfirst/smallfirst/internal/host/zones"
 	"github.com/smallfirst/smallfirst/ovsdb"
@@ -25,10 +27,14 @@ type View struct {
 	Userspace, Kernel bool
 	// SmallDSCP and LargeDSCP are nil unless a controller is tagging with them.
 	SmallDSCP, LargeDSCP *uint8
-	// Zones holds the limits that this release's OVSDB cannot set.
+	// Zones holds the limits that the controller wants, unless the operator declines them.
 	Zones []zones.Limit
-	// Problems lists values that made no sense.
+	// ControllerLimitsZones is set on releases whose OVSDB can hold those limits.
+	ControllerLimitsZones bool
+	// Problems lists values without which we cannot work out a setting.
 	Problems []error
+	// Ignored says which bridges and ports a mistyped enrolment or role leaves out.
+	Ignored []string
 }
 
 // ParseDSCP reads a DSCP in decimal.
@@ -40,31 +46,28 @@ func ParseDSCP(text string) (uint8, error) {
 	return uint8(dscp), nil
 }
 
-func is(value, want string) bool { return strings.EqualFold(strings.TrimSpace(value), want) }
-
-func enrolled(bridge ovsdb.Bridge) bool { return is(bridge.ExternalIDs["smallfirst"], "true") }
+const userspaceDatapath = "netdev"
 
 func newView(db ovsdb.Database) View {
-	v := View{Ports: map[string]txqueue.Uplink{}}
+	v := View{Ports: map[string]txqueue.Uplink{}, ControllerLimitsZones: db.Has("CT_Zone", "limit")}
 	_, root := db.Root()
-	v.SmallDSCP = v.readDSCP(root.ExternalIDs, "smallfirst-small-dscp")
-	v.LargeDSCP = v.readDSCP(root.ExternalIDs, "smallfirst-large-dscp")
-	for _, bridge := range db.Bridges {
-		for _, id := range bridge.Ports {
-			v.addPort(db, bridge, db.Ports[id])
+	v.SmallDSCP = v.readDSCP(root.ExternalIDs, enrolment.KeySmallDSCP)
+	v.LargeDSCP = v.readDSCP(root.ExternalIDs, enrolment.KeyLargeDSCP)
+	host := enrolment.Read(db)
+	for _, bridge := range host.Bridges {
+		for _, port := range bridge.Ports {
+			v.addPort(db, bridge, port)
 		}
-		if !enrolled(bridge) {
+		if bridge.BadEnrolment {
+			v.Ignored = append(v.Ignored, fmt.Sprintf("bridge %s has %s=%q; set it to true or false", bridge.Name, enrolment.KeyEnrol, bridge.Value))
+		}
+		if !bridge.Enrolled {
 			continue
 		}
-		v.Userspace = v.Userspace || bridge.DatapathType == "netdev"
-		v.Kernel = v.Kernel || cmp.Or(bridge.DatapathType, "system") == "system"
-		if ids := bridge.ExternalIDs; ids["smallfirst-zones"] != "" && !db.Has("CT_Zone", "limit") {
-			limit, err := zones.ParseLimit(bridge.DatapathType, ids["smallfirst-zones"], ids["smallfirst-zone-limit"])
-			if err != nil {
-				v.Problems = append(v.Problems, fmt.Errorf("bridge %s: %w", bridge.Name, err))
-				continue
-			}
-			v.Zones = append(v.Zones, limit)
+		v.Userspace = v.Userspace || bridge.Datapath == userspaceDatapath
+		v.Kernel = v.Kernel || bridge.Datapath == enrolment.KernelDatapath
+		if !host.DeclinesZoneLimits {
+			v.addZones(bridge, db.Bridges[ovsdb.UUID(bridge.ID)].ExternalIDs)
 		}
 	}
 	slices.Sort(v.Uplinks)
@@ -72,11 +75,11 @@ func newView(db ovsdb.Database) View {
 	return v
 }
 
-func (v *View) readDSCP(externalIDs ovsdb.Strings, key string) *uint8 {
-	if externalIDs[key] == "" {
+func (v *View) readDSCP(published ovsdb.Strings, key string) *uint8 {
+	if published[key] == "" {
 		return nil
 	}
-	dscp, err := ParseDSCP(externalIDs[key])
+	dscp, err := ParseDSCP(published[key])
 	if err != nil {
 		v.Problems = append(v.Problems, fmt.Errorf("%s: %w", key, err))
 		return nil
@@ -84,35 +87,56 @@ func (v *View) readDSCP(externalIDs ovsdb.Strings, key string) *uint8 {
 	return &dscp
 }
 
-func (v *View) addPort(db ovsdb.Database, bridge ovsdb.Bridge, port ovsdb.Port) {
-	qos, hasQoS := db.QoS[port.QoS.First()]
-	fromController := is(qos.ExternalIDs["smallfirst"], "true")
+func (v *View) addZones(bridge enrolment.Bridge, published ovsdb.Strings) {
+	if published[enrolment.KeyZones] == "" {
+		return
+	}
+	limit, err := zones.ParseLimit(bridge.Datapath, published[enrolment.KeyZones], published[enrolment.KeyZoneLimit])
+	if err == nil {
+		v.Zones = append(v.Zones, limit)
+	} else if !v.ControllerLimitsZones {
+		v.Problems = append(v.Problems, fmt.Errorf("bridge %s: %w", bridge.Name, err))
+	}
+}
+
+func (v *View) addPort(db ovsdb.Database, bridge enrolment.Bridge, port enrolment.Port) {
+	if !slices.Contains([]string{"system", "internal", "tap"}, port.Type) {
+		return // a tunnel, patch or DPDK port has no qdisc
+	}
+	if bridge.Enrolled && port.Why == enrolment.UnknownRole {
+		v.Ignored = append(v.Ignored, fmt.Sprintf("port %s has %s=%q; set it to guest, uplink or ignore", port.Name, enrolment.KeyRole, port.StatedRole))
+	}
+	rate, err := linkRate(port)
+	if err != nil {
+		v.Problems = append(v.Problems, fmt.Errorf("interface %s: %s: %w", port.Name, enrolment.KeyLinkRate, err))
+	}
+	qos, hasQoS := db.QoS[db.Ports[ovsdb.UUID(port.ID)].QoS.First()]
+	// Every part of the controller marks its rows so, the driver for switches too.
+	fromController := qos.ExternalIDs[enrolment.KeyEnrol] == "true"
 	owner := txqueue.OwnerSwitch
 	if qos.Type == "linux-noop" {
 		owner = txqueue.OwnerHelper
 	} else if hasQoS && !fromController {
 		owner = txqueue.OwnerOther
 	}
-	for _, id := range port.Interfaces {
-		row := db.Interfaces[id]
-		if !slices.Contains([]string{"", "system", "internal", "tap"}, row.Type) {
-			continue // a tunnel, patch or DPDK port has no qdisc
+	for _, device := range port.Interfaces {
+		v.Ports[device.Name] = txqueue.Uplink{Name: device.Name, Rate: rate, Owner: owner, Userspace: bridge.Datapath == userspaceDatapath}
+		if fromController || bridge.Enrolled && port.Role == enrolment.Uplink {
+			v.Uplinks = append(v.Uplinks, device.Name)
 		}
-		uplink := txqueue.Uplink{Name: row.Name, Owner: owner, Userspace: bridge.DatapathType == "netdev"}
-		externalID := func(key string) string { return cmp.Or(row.ExternalIDs[key], port.ExternalIDs[key]) }
-		if fromController || enrolled(bridge) && is(externalID("smallfirst-role"), "uplink") {
-			v.Uplinks = append(v.Uplinks, row.Name)
-		}
-		if text := externalID("smallfirst-link-rate"); text != "" {
-			var err error
-			if uplink.Rate, err = policy.ParseRate(text); err == nil {
-				err = txqueue.CheckRate(uplink.Rate)
-			}
-			if err != nil {
-				uplink.Rate = 0
-				v.Problems = append(v.Problems, fmt.Errorf("interface %s: smallfirst-link-rate: %w", row.Name, err))
-			}
-		}
-		v.Ports[row.Name] = uplink
 	}
+}
+
+// linkRate is 0 unless the operator has stated a rate that a link can have.
+func linkRate(port enrolment.Port) (policy.Rate, error) {
+	if port.RateError != "" {
+		return 0, errors.New(port.RateError)
+	}
+	if port.StatedRate == 0 {
+		return 0, nil
+	}
+	if err := txqueue.CheckRate(port.StatedRate); err != nil {
+		return 0, err
+	}
+	return port.StatedRate, nil
 }

@@ -13,9 +13,9 @@ type Usage struct {
 	Entries, Limit int
 }
 
-// Usages reads the kernel's table, and the userspace datapath's if runDir is
-// not empty. It leaves out a table that does not exist.
-func Usages(runDir string) []Usage {
+// Usages reads the kernel's table under proc, and the userspace datapath's if
+// runDir is not empty. It leaves out a table that does not exist.
+func Usages(proc, runDir string) []Usage {
 	var usages []Usage
 	add := func(datapath, entries, limit string) {
 		u := Usage{Datapath: datapath}
@@ -24,8 +24,8 @@ func Usages(runDir string) []Usage {
 			usages = append(usages, u)
 		}
 	}
-	count, _ := setting.ReadFile("/proc/sys/net/netfilter/nf_conntrack_count")
-	most, _ := setting.ReadFile("/proc/sys/net/netfilter/nf_conntrack_max")
+	count, _ := setting.ReadFile(proc + "/sys/net/netfilter/nf_conntrack_count")
+	most, _ := setting.ReadFile(proc + "/sys/net/netfilter/nf_conntrack_max")
 	add("system", count.Text, most.Text)
 	if runDir != "" {
 		d := datapath{runDir, "netdev"}

@@ -1,5 +1,5 @@
-// Package zones keeps the controller's conntrack zones from filling the host's
-// table, on releases of Open vSwitch whose OVSDB has no limit for a zone.
+// Package zones limits the entries in each of the controller's conntrack zones,
+// on releases of Open vSwitch whose OVSDB has no limit for a zone.
 package zones
 
 import (
@@ -43,7 +43,7 @@ func ParseLimit(datapath, zones, entries string) (Limit, error) {
 // Limiter sets limits through ovs-vswitchd, which serves both datapaths. It
 // reads all of a datapath's zones with one call, and remembers them briefly.
 type Limiter struct {
-	readings map[datapath]reading
+	cache map[datapath]cachedLimits
 }
 
 // datapath is one of those of the ovs-vswitchd in RunDir.
@@ -54,7 +54,7 @@ type datapath struct {
 
 func (d datapath) name() string { return d.Type + "@ovs-" + d.Type }
 
-type reading struct {
+type cachedLimits struct {
 	at     time.Time
 	limits map[int]string
 	err    error
@@ -65,7 +65,7 @@ func (l *Limiter) Kinds() []setting.Kind { return []setting.Kind{setting.KindOf(
 
 // Plan returns one setting for each zone.
 func (l *Limiter) Plan(runDir string, limits []Limit) []setting.Setting {
-	clear(l.readings)
+	clear(l.cache)
 	var settings []setting.Setting
 	for _, limit := range limits {
 		settings = append(settings, l.plan(datapath{runDir, limit.Datapath}, limit)...)
@@ -83,7 +83,7 @@ func (l *Limiter) plan(d datapath, limit Limit) []setting.Setting {
 		knob := zoneKnob{d, zone, l}
 		settings = append(settings, setting.Setting{
 			Target: d.name(), Name: fmt.Sprint("limit of zone ", zone), Knob: knob, Want: want,
-			Reason: "one guest cannot fill the conntrack table",
+			Reason: "bounds one guest's share of the conntrack table",
 			Write:  func() error { return knob.Restore(setting.Value{Text: want}) },
 		})
 	}
@@ -93,21 +93,21 @@ func (l *Limiter) plan(d datapath, limit Limit) []setting.Setting {
 var zoneLine = regexp.MustCompile(`(?m)^zone=(\d+),limit=(\d+)`)
 
 func (l *Limiter) read(d datapath) (map[int]string, error) {
-	r, ok := l.readings[d]
+	r, ok := l.cache[d]
 	if ok && time.Since(r.at) < time.Second {
 		return r.limits, r.err
 	}
 	listing, err := d.call("dpctl/ct-get-limits")
-	r = reading{time.Now(), map[int]string{}, err}
+	r = cachedLimits{time.Now(), map[int]string{}, err}
 	for _, match := range zoneLine.FindAllStringSubmatch(listing, -1) {
 		if zone, err := strconv.Atoi(match[1]); err == nil {
 			r.limits[zone] = match[2]
 		}
 	}
-	if l.readings == nil {
-		l.readings = map[datapath]reading{}
+	if l.cache == nil {
+		l.cache = map[datapath]cachedLimits{}
 	}
-	l.readings[d] = r
+	l.cache[d] = r
 	return r.limits, r.err
 }
 
@@ -129,7 +129,7 @@ func (k zoneKnob) Read() (setting.Value, error) {
 }
 
 func (k zoneKnob) Restore(old setting.Value) (err error) {
-	delete(k.limiter.readings, k.datapath)
+	delete(k.limiter.cache, k.datapath)
 	if old.Text == noLimit {
 		_, err = k.call("dpctl/ct-del-limits", fmt.Sprint("zone=", k.Zone))
 	} else {
