@@ -10,6 +10,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -24,8 +25,8 @@ import (
 	"github.com/smallfirst/smallfirst/policy"
 )
 
-// The capture is taken where the guest's frames enter the bridge, so both see the same packets at the
-// same times. The rate is low and the re-check slow, so that a loaded machine's delays earn few tokens.
+// The capture is taken where the guest's frames leave the bridge, so the advisor sees them at the times
+// at which they were metered, even on a loaded machine. The advisor does not read their tags.
 func TestAdvisorAgreesWithARealBridge(t *testing.T) {
 	l := labtest.New(t)
 	controller, bridge, network := l.AddController(), l.AddHost("hv1").AddBridge("br0"), l.AddFabric("network")
@@ -56,15 +57,16 @@ func TestAdvisorAgreesWithARealBridge(t *testing.T) {
 		bridge.Host.Vswitchd.SetRealTime(lab.Priority{Level: 1, CPUs: l.CPUs()})
 	}
 
-	// A stalled machine shows the bridge other timing than the capture has. A wrong model never agrees.
-	l.Eventually("the advisor and the bridge agree within 5%", func() error {
+	round := func() (percentOff float64) {
 		l.Sleep(time.Second) // the advisor starts with full buckets and small pairs
-		entering, leaving := guest.NIC.Peer.Capture(), uplink.Peer.Capture()
-		defer entering.Close()
-		defer leaving.Close()
+		for _, to := range []*lab.Endpoint{bursty, bulk} {
+			l.Eventually("the pair is small again", func() error { return isSmall(to) })
+		}
+		wire := uplink.Peer.Capture()
+		defer wire.Close()
 		requests := guest.Stream(steady, lab.Traffic{Protocol: lab.TCP, Size: 200, Interval: 20 * time.Millisecond})
 		transfer := guest.Stream(bulk, lab.Bulk(lab.UDP, 3, 0))
-		for range 6 {
+		for range 4 {
 			// The burst runs out. What follows it finds tokens again, but comes before the re-check.
 			guest.Send(bursty, lab.Traffic{Size: 1400, Count: 40, Interval: 100 * time.Microsecond})
 			l.Sleep(150 * time.Millisecond)
@@ -75,19 +77,27 @@ func TestAdvisorAgreesWithARealBridge(t *testing.T) {
 		requests.Stop()
 		transfer.Stop()
 
-		sent := entering.Packets().From(guest)
+		sent := wire.Packets().From(guest)
 		output, err := controller.CLI("advise", save(l, sent), "--rate", "1Mbit", "--burst", "30KB", "--recheck", "300ms", "--json")
 		l.Check(err)
 		var report advise.Report
 		l.Check(json.Unmarshal([]byte(output), &report))
 
-		advised, measured := float64(report.Outcomes[0].SmallBytes), float64(leaving.Packets().From(guest).Tagged(46).Bytes())
-		t.Logf("of %d bytes, the advisor finds %.0f small and the bridge %.0f: %+.2f%%", sent.Bytes(), advised, measured, 100*(advised-measured)/measured)
-		if math.Abs(advised-measured) > 0.05*measured || report.Bytes != uint64(sent.Bytes()) || measured > 0.5*float64(sent.Bytes()) {
-			return fmt.Errorf("the report is %+v", report)
+		advised, measured := float64(report.Outcomes[0].SmallBytes), float64(sent.Tagged(46).Bytes())
+		if report.Bytes != uint64(sent.Bytes()) || measured == 0 || measured > 0.5*float64(sent.Bytes()) {
+			t.Fatalf("the bridge tagged %.0f of %d bytes small, and the report is %+v", measured, sent.Bytes(), report)
 		}
-		return nil
-	})
+		percentOff = 100 * (advised - measured) / measured
+		t.Logf("of %d bytes, the advisor finds %.0f small and the bridge %.0f: %+.2f%%", sent.Bytes(), advised, measured, percentOff)
+		return math.Abs(percentOff)
+	}
+
+	// The controller's re-checks are late on a stalled machine, which no capture shows. So
+	// the median of a fixed number of rounds is judged.
+	off := []float64{round(), round(), round()}
+	if slices.Sort(off); off[1] > 5 {
+		t.Errorf("the advisor and the bridge differ by %.1f percent; want a median within 5", off)
+	}
 }
 
 func save(l *lab.Lab, packets lab.Packets) string {

@@ -87,24 +87,29 @@ func TestSmallPacketsOvertakeLargeOnes(t *testing.T) {
 	m := newMachine(t)
 	uplink := m.Cable("up0", m.lab.AddNamespace("far"), "eth0")
 	wire := uplink.Peer.Capture()
-	// The large frames take three seconds to leave at this rate.
+	// The large frames take six seconds to leave at this rate. More would not fit the sender's buffer.
 	m.helper("apply --uplink up0 --link-rate 100kbit --small-dscp 34")
 	const large, small = 1000, 100
-	uplink.SendFrames(slices.Concat(slices.Repeat(frames(46, large), 10), frames(34, small))...)
-
-	var sizes []int
-	m.lab.Eventually("the small frames", func() error {
-		sizes = nil
+	uplink.SendFrames(slices.Concat(slices.Repeat(frames(46, large), 20), frames(34, small))...)
+	arrived := func() (order string) {
 		for _, packet := range wire.Packets().Where(func(p lab.Packet) bool { return p.Raw[0] == 2 }) {
-			sizes = append(sizes, packet.Length)
+			order += map[int]string{large: "L", small: "s"}[packet.Length]
 		}
-		if got := len(slices.DeleteFunc(slices.Clone(sizes), func(size int) bool { return size > small })); got < 4 {
-			return fmt.Errorf("%d of 4 have come", got)
+		return order
+	}
+	// However long the sending took, only these had left before the small frames were queued.
+	gone := strings.Count(arrived(), "L")
+
+	var order string
+	m.lab.Eventually("the small frames, and ten more large ones", func() error {
+		if order = arrived(); strings.Count(order, "s") < 4 || strings.Count(order, "L") < gone+10 {
+			return fmt.Errorf("the frames so far are %s", order)
 		}
 		return nil
 	})
-	if slices.IndexFunc(sizes, func(size int) bool { return size <= small }) == 40 {
-		t.Errorf("the small frames came last: %v", sizes)
+	// One more large frame may have been on its way.
+	if ahead := strings.Count(strings.TrimRight(order, "L"), "L"); ahead > gone+1 {
+		t.Errorf("the small frames waited for %d queued large ones: %s", ahead-gone, order)
 	}
 	if got := m.sent("up0", "5f20:2"); got != 4 {
 		t.Errorf("%d frames were classed small, want 4", got)

@@ -104,7 +104,7 @@ func TestZonesAreLimited(t *testing.T) {
 	h := newHypervisor(t)
 	const limits = "ovs-appctl dpctl/ct-get-limits"
 	h.host.Appctl("dpctl/ct-set-limits", "zone=7,limit=70", "zone=60001,limit=11")
-	h.host.Vsctl("set", "bridge", "br0", "external_ids:smallfirst=true",
+	h.host.Vsctl("set", "bridge", "br0", "external_ids:smallfirst=yes",
 		"external_ids:smallfirst-zones=60000-60002", "external_ids:smallfirst-zone-limit=5")
 	daemon := h.daemon("")
 	h.lab.Eventually("three limits", h.shows(limits, `zone=6000\d,limit=5,`, 3))
@@ -118,10 +118,37 @@ func TestZonesAreLimited(t *testing.T) {
 
 	h.host.Vsctl("set", "bridge", "br0", "external_ids:smallfirst-zones=60000-60001")
 	h.lab.Eventually("two limits", h.shows(limits, `zone=6000\d,limit=5,`, 2))
+
+	h.host.Vsctl("set", "open_vswitch", ".", "external_ids:smallfirst-zone-limits=false")
+	h.lab.Eventually("none of our limits", h.shows(limits, `limit=5,`, 0))
+	h.wantShown(limits, `zone=(7,limit=70|60001,limit=11),`, 2)
+	h.host.Vsctl("remove", "open_vswitch", ".", "external_ids", "smallfirst-zone-limits")
+	h.lab.Eventually("two limits again", h.shows(limits, `zone=6000\d,limit=5,`, 2))
 	h.lab.Check(daemon.Stop())
 	h.helper("restore")
 	h.wantShown(limits, `zone=(7,limit=70|60001,limit=11),`, 2)
 	h.wantShown(limits, `zone=`, 2)
+}
+
+func TestLossOfOVSDBIsReported(t *testing.T) {
+	h := newHypervisor(t)
+	h.host.Vsctl(strings.Fields("set bridge br0 external_ids:smallfirst=on -- set port eth0 external_ids:smallfirst-role=uplink qos=@q -- --id=@q create qos type=linux-noop")...)
+	daemon := h.daemon("")
+	queued := h.shows("tc qdisc show dev eth0", `parent 5f20:`, 2)
+	h.lab.Eventually("our root", queued)
+
+	h.host.OVSDB.Kill()
+	h.lab.Eventually("the loss", func() error { return h.metricsHave("smallfirst_host_ovsdb_connected 0") })
+	found, code := h.try("status")
+	if found.want(t, "database", setting.Failed); code != 1 {
+		t.Errorf("status exited with %d", code)
+	}
+	h.lab.Check(queued())
+
+	h.host.OVSDB.Restart()
+	h.lab.Eventually("the return", func() error { return h.metricsHave("smallfirst_host_ovsdb_connected 1") })
+	h.lab.Eventually("no drift", h.inPlace)
+	h.wantShown("cat "+daemon.LogPath, "connected to OVSDB again", 1)
 }
 
 func TestFillingConntrackTableIsReported(t *testing.T) {
