@@ -22,7 +22,7 @@ demo:
 test: unit integration
 
 unit:
-	$(GO) test ./...
+	$(GO) test -race ./...
 
 # One package at a time: each has its own crowd of switches to keep fed.
 INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m
