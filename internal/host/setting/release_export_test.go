@@ -4,7 +4,7 @@ import "encoding/json"
 
 // Here returns the boot and the network namespace that a journal must name for its entries to count.
 func Here() (boot, namespace string, err error) {
-	here, err := currentPlace()
+	here, err := currentScope()
 	return here.Boot, here.Namespace, err
 }
 
@@ -15,5 +15,5 @@ func (j *Journal) Understood() (text []byte, err error) {
 			return nil, err
 		}
 	}
-	return json.Marshal(document{Version: journalVersion, place: j.place, Flags: j.Flags, Entries: j.entries})
+	return json.Marshal(document{Version: journalVersion, scope: j.scope, Flags: j.Flags, Entries: j.entries})
 }
