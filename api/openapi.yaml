@@ -800,6 +800,7 @@ components:
         uplinks: {type: array, items: {$ref: "#/components/schemas/Uplink"}}
         pairs: {$ref: "#/components/schemas/Count"}
         large_pairs: {$ref: "#/components/schemas/Count"}
+        engine: {type: string, enum: [openflow, ebpf], description: "What classifies the bridge's guests."}
         ports: {type: array, items: {$ref: "#/components/schemas/Port"}, description: "Every port of the bridge, whatever its role."}
         meter_bridge: {type: string, description: "The bridge of smallfirst's own that holds this one's meters."}
 

@@ -55,7 +55,15 @@ type Bridge struct {
 	Ports []Port `json:"ports"`
 	// MeterBridge names the bridge of our own that holds this one's meters.
 	MeterBridge string `json:"meter_bridge,omitempty"`
+	// Engine is what classifies its guests: "openflow" or "ebpf".
+	Engine string `json:"engine,omitempty"`
 }
+
+// The engines.
+const (
+	EngineOpenFlow = "openflow"
+	EngineEBPF     = "ebpf"
+)
 
 // Port says what smallfirst takes a port for, and why.
 type Port struct {

@@ -153,7 +153,7 @@ func (b *bridge) status() (status.Bridge, report, meter.Traffic) {
 	defer b.mu.Unlock()
 	r, desired := b.report(), b.desired
 	described := status.Bridge{
-		Name: desired.Name, Datapath: desired.Datapath, State: r.state, MeterBridge: desired.meterBridge.name,
+		Name: desired.Name, Datapath: desired.Datapath, Engine: status.EngineOpenFlow, State: r.state, MeterBridge: desired.meterBridge.name,
 		Guests: []status.Guest{}, Uplinks: []status.Uplink{}, Ports: append([]status.Port{}, desired.Ports...),
 	}
 	var counts map[int]meter.GuestStatus
