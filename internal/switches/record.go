@@ -58,9 +58,9 @@ func (d tagPolicy) tags() driver.Tags { return driver.Tags{Small: []int{d.Small}
 // A report is what a switch's owner last saw, stored so that every controller can answer for it.
 type report struct {
 	Format int `json:"format"`
-	// Stamp and Demand say what the switch was compared with.
+	// Stamp and Policy say what the switch was compared with.
 	Stamp  string    `json:"stamp"`
-	Demand tagPolicy `json:"demand"`
+	Policy tagPolicy `json:"demand"`
 	// Reached is set once the switch has matched them, whatever has happened since.
 	Reached bool                `json:"reached,omitempty"`
 	Status  status.SwitchStatus `json:"status"`
@@ -76,7 +76,7 @@ func describe(name string, r record, last report, d tagPolicy) status.Switch {
 			seen.Warnings = []string{fmt.Sprintf(
 				"the small DSCP has changed from %d to %d; enter the switch's new plan, then register it again to say so", r.SmallDSCP, d.Small)}
 		}
-	case last.Stamp != r.Stamp || last.Demand != d:
+	case last.Stamp != r.Stamp || last.Policy != d:
 		seen.State = status.SwitchPending
 	}
 	seen.Deleting = r.Deleting

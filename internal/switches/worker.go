@@ -143,11 +143,11 @@ func (p *pass) untilReplaced(ctx context.Context) (context.Context, context.Canc
 
 // pass reports whether the switch is now right.
 func (w *worker) pass(ctx context.Context, row store.Row[record], last report, g driver.Goal, d tagPolicy) bool {
-	p := &pass{worker: w, row: row, goal: g, report: report{Format: recordFormat, Stamp: row.Value.Stamp, Demand: d, Status: last.Status}}
+	p := &pass{worker: w, row: row, goal: g, report: report{Format: recordFormat, Stamp: row.Value.Stamp, Policy: d, Status: last.Status}}
 	ctx, cancel := p.untilReplaced(ctx)
 	defer cancel()
 	seen := &p.report.Status
-	p.wasApplied = last.Stamp == row.Value.Stamp && last.Demand == d && last.Reached && (g.Ports == nil || slices.Equal(seen.SmallDSCPs, g.Small))
+	p.wasApplied = last.Stamp == row.Value.Stamp && last.Policy == d && last.Reached && (g.Ports == nil || slices.Equal(seen.SmallDSCPs, g.Small))
 	p.report.Reached = p.wasApplied
 	seen.State, seen.Warnings, seen.Counters = status.SwitchFailed, warningsOf(g, d), nil
 
