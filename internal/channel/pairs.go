@@ -19,15 +19,22 @@ type pairRequest struct {
 	overdue *time.Timer
 }
 
-// Pairs asks the agent for its pairs. There are none if ctx ends before it has answered.
+// Pairs asks the agent for its pairs. Once ctx has ended a recent answer will do, and an agent
+// that is slow to answer leaves us with its last.
 func (s *Session) Pairs(ctx context.Context) []status.Pair {
-	if ctx.Err() != nil {
-		return nil
+	const patience, recent = time.Second, 10 * time.Second
+	s.mu.Lock()
+	last, lastAt := s.pairs, s.pairsAt
+	s.mu.Unlock()
+	if ctx.Err() != nil && time.Since(lastAt) < recent {
+		return last
 	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
 	select {
 	case s.asking <- struct{}{}:
 	case <-ctx.Done():
-		return nil
+		return last
 	case <-s.Done():
 		return nil
 	}
@@ -44,7 +51,7 @@ func (s *Session) Pairs(ctx context.Context) []status.Pair {
 	case <-s.Done():
 		request.overdue.Stop()
 	}
-	return nil
+	return last
 }
 
 func (s *Session) takePairs(batch pairBatch, size int) error {
@@ -63,7 +70,7 @@ func (s *Session) takePairs(batch pairBatch, size int) error {
 	}
 	if batch.Last {
 		request.overdue.Stop()
-		s.request = nil
+		s.request, s.pairs, s.pairsAt = nil, request.pairs, time.Now()
 		close(request.done)
 		<-s.asking
 	}

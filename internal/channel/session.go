@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/smallfirst/smallfirst/internal/plan"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
@@ -34,6 +35,8 @@ type Session struct {
 	tenure   *tenure
 	requests uint64
 	request  *pairRequest
+	pairs    []status.Pair
+	pairsAt  time.Time
 }
 
 func newSession(hello Hello, maxPairs int) *Session {

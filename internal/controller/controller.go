@@ -17,6 +17,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/smallfirst/smallfirst/internal/channel"
 	"github.com/smallfirst/smallfirst/internal/engine/openflow"
 	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/meter"
@@ -66,12 +67,13 @@ type Controller struct {
 	options       Options
 	intent        atomic.Pointer[policy.Intent]
 	openflow      *openflow.Service
+	agents        *channel.Server
 	openflowAddr  net.Addr
 	turnedAway    turnedAway
 	rejectedPeers atomic.Uint64
 
 	mu    sync.Mutex
-	hosts map[string]*host
+	sites map[string]*site
 }
 
 // New checks the options.
@@ -89,21 +91,23 @@ func New(options Options) (*Controller, error) {
 	if options.OnLeave == nil {
 		options.OnLeave = func(string) {}
 	}
-	c := &Controller{options: options, openflow: service, hosts: map[string]*host{}}
+	c := &Controller{options: options, openflow: service, sites: map[string]*site{}}
 	c.turnedAway.hosts, c.turnedAway.onChange = map[visitor]*rejection{}, c.republish
 	return c, nil
 }
 
 func (c *Controller) republish(name string) {
-	if h := c.host(name); h != nil {
-		h.signals.Changed.Raise()
+	if s := c.site(name); s != nil {
+		s.publish()
 	}
 }
 
-// Serve accepts hosts until ctx ends, and then closes the listeners. The hosts go on tagging.
+// Serve accepts hosts' databases, agents and bridges until ctx ends, and then closes the listeners. The hosts go on tagging.
 func (c *Controller) Serve(ctx context.Context, ovsdb, openflow net.Listener) error {
 	c.openflowAddr = openflow.Addr()
 	defer c.turnedAway.forget(func(visitor, *rejection) bool { return true })
+	c.agents = channel.NewServer(c.options.Layout.MaxPairsPerSource)
+	defer c.agents.Close()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return c.accept(ctx, ovsdb, protocolOVSDB, c.greetHost) })
 	group.Go(func() error { return c.accept(ctx, openflow, protocolOpenFlow, c.greetBridge) })
@@ -113,27 +117,31 @@ func (c *Controller) Serve(ctx context.Context, ovsdb, openflow net.Listener) er
 // Apply makes every host follow intent. No host is touched before the first call.
 func (c *Controller) Apply(intent *policy.Intent) {
 	c.intent.Store(intent)
-	for _, h := range c.connected() {
-		h.signals.Reapply.Raise()
+	for _, s := range c.connected() {
+		for _, slot := range s.snapshot() {
+			if slot.connection != nil {
+				slot.connection.intentChanged()
+			}
+		}
 	}
 }
 
-func (c *Controller) connected() []*host {
+func (c *Controller) connected() []*site {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Collect(maps.Values(c.hosts))
+	return slices.Collect(maps.Values(c.sites))
 }
 
-func (c *Controller) host(name string) *host {
+func (c *Controller) site(name string) *site {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.hosts[name]
+	return c.sites[name]
 }
 
 // Hosts describes the hosts that this controller drives, by name.
 func (c *Controller) Hosts() (hosts []status.Host) {
-	for _, h := range c.connected() {
-		if described, driven := h.status(); driven {
+	for _, s := range c.connected() {
+		if described, driven := s.status(); driven {
 			hosts = append(hosts, described)
 		}
 	}
@@ -143,16 +151,16 @@ func (c *Controller) Hosts() (hosts []status.Host) {
 
 // Host describes a host, if this controller drives it.
 func (c *Controller) Host(name string) (status.Host, bool) {
-	if h := c.host(name); h != nil {
-		return h.status()
+	if s := c.site(name); s != nil {
+		return s.status()
 	}
 	return status.Host{}, false
 }
 
 // Pairs lists a host's pairs. Their counters are read afresh unless ctx has ended.
 func (c *Controller) Pairs(ctx context.Context, host string) []status.Pair {
-	if h := c.host(host); h != nil {
-		return h.pairs(ctx)
+	if s := c.site(host); s != nil {
+		return s.pairs(ctx)
 	}
 	return nil
 }

@@ -8,11 +8,11 @@ import (
 	"net"
 	"syscall"
 
+	"github.com/smallfirst/smallfirst/internal/channel"
 	"github.com/smallfirst/smallfirst/internal/enrolment"
 	"github.com/smallfirst/smallfirst/internal/problem"
 	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/ovsdb"
-	"github.com/smallfirst/smallfirst/policy"
 )
 
 // refusal is why a host is turned away, for its operator to read.
@@ -36,13 +36,20 @@ func hostName(db ovsdb.Database, p peer) string {
 }
 
 func (c *Controller) greetHost(ctx context.Context, p peer) (serve func(context.Context), err error) {
+	var isAgent bool
+	if p.conn, isAgent, err = channel.Greet(ctx, p.conn); err != nil {
+		return nil, refusalUnlessHangUp(err, problem.NotOVSDB)
+	}
+	if isAgent {
+		return c.greetAgent(ctx, p)
+	}
 	client := ovsdb.NewClient(p.conn)
 	if err := client.Monitor(ctx); err != nil {
 		client.Close()
 		return nil, refusalUnlessHangUp(err, problem.NotOVSDB)
 	}
 	h := newHost(c, p, client)
-	if err := c.enter(ctx, h); err != nil {
+	if h.admitted, err = c.enter(ctx, h.name, byDatabase, h); err != nil {
 		// It will go on dialling, so its manager must not stay in band either.
 		h.managers.takeOutOfBand(ctx, client.Snapshot())
 		client.Close()
@@ -50,48 +57,9 @@ func (c *Controller) greetHost(ctx context.Context, p peer) (serve func(context.
 	}
 	c.turnedAway.letIn(p.address)
 	return func(ctx context.Context) {
-		defer c.leave(h)
+		defer h.admitted.leave()
 		h.run(ctx)
 	}, nil
-}
-
-// enter lets a host replace its own dead connection, but not take another's name.
-func (c *Controller) enter(ctx context.Context, h *host) error {
-	if err := policy.ValidateName("system-id", h.name); err != nil {
-		return refusal{problem: problem.BadName(err)}
-	}
-	if certified := h.peer.certified; certified != "" && certified != h.name {
-		return refusal{h.name, problem.WrongCertificate(h.name, certified)}
-	}
-	for {
-		c.mu.Lock()
-		other, full := c.hosts[h.name], len(c.hosts) >= c.options.MaxHosts
-		if other == nil && !full {
-			c.hosts[h.name] = h
-		}
-		c.mu.Unlock()
-		switch {
-		case other == nil && full:
-			return refusal{h.name, problem.TooManyHosts(c.options.MaxHosts)}
-		case other == nil:
-			return nil
-		case other.client.Err() == nil && (other.peer.address != h.peer.address || other.root != h.root):
-			return refusal{h.name, problem.DuplicateName(h.name, other.peer.address, h.peer.address)}
-		}
-		other.client.Close()
-		select {
-		case <-other.gone:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-	}
-}
-
-func (c *Controller) leave(h *host) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.hosts, h.name)
-	close(h.gone)
 }
 
 func (c *Controller) greetBridge(ctx context.Context, p peer) (func(context.Context), error) {

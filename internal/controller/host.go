@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 
 	"github.com/smallfirst/smallfirst/internal/engine"
@@ -30,11 +31,11 @@ type host struct {
 	root       ovsdb.UUID
 	log        *slog.Logger
 	signals    engine.Signals
-	gone       chan struct{}
+	// admitted is set before run.
+	admitted admission
 
-	// Only run uses these.
-	managers  *managers
-	published status.Host
+	// Only run uses this.
+	managers *managers
 
 	mu sync.Mutex
 	// engine is nil unless we drive the host.
@@ -42,12 +43,14 @@ type host struct {
 	version string
 	// problems are those of the host's managers.
 	problems []status.HostProblem
+	// queued is set while another controller holds the lock.
+	queued bool
 }
 
 func newHost(c *Controller, p peer, client *ovsdb.Client) *host {
 	db := client.Snapshot()
 	h := &host{
-		controller: c, peer: p, client: client, name: hostName(db, p), gone: make(chan struct{}),
+		controller: c, peer: p, client: client, name: hostName(db, p),
 		signals: engine.Signals{Reapply: wake.NewSignal(), Changed: wake.NewSignal()},
 	}
 	h.root, _ = db.Root()
@@ -69,10 +72,6 @@ func (h *host) run(ctx context.Context) {
 }
 
 func (h *host) follow(ctx context.Context) error {
-	var assigned <-chan struct{}
-	if placement := h.controller.options.Placement; placement != nil {
-		assigned = placement.Join(ctx, h.name)
-	}
 	err := h.lock(ctx, h.client.Lock)
 	for err == nil {
 		select {
@@ -80,7 +79,7 @@ func (h *host) follow(ctx context.Context) error {
 			return ctx.Err()
 		case <-h.client.Done():
 			return h.client.Err()
-		case <-assigned:
+		case <-h.admitted.claim:
 			if !h.client.Holds(lockName) {
 				err = h.lock(ctx, h.client.Steal)
 			}
@@ -92,7 +91,7 @@ func (h *host) follow(ctx context.Context) error {
 			err = h.reconcile(ctx)
 		case <-h.signals.Changed:
 		}
-		h.publish()
+		h.admitted.publish()
 	}
 	return err
 }
@@ -110,7 +109,11 @@ func (h *host) reconcile(ctx context.Context) error {
 	}
 	problems := h.managers.takeOutOfBand(ctx, db)
 	intent := h.controller.intent.Load()
-	switch held := h.client.Holds(lockName); {
+	held := h.client.Holds(lockName)
+	h.mu.Lock()
+	h.queued = !held
+	h.mu.Unlock()
+	switch {
 	case !held && h.engine != nil:
 		h.log.Info("another controller has taken the host")
 		h.release()
@@ -148,8 +151,7 @@ func (h *host) release() {
 	h.mu.Lock()
 	h.engine = nil
 	h.mu.Unlock()
-	h.published = status.Host{}
-	h.controller.options.OnLeave(h.name)
+	h.admitted.publish()
 }
 
 func (h *host) pairs(ctx context.Context) []status.Pair {
@@ -161,3 +163,28 @@ func (h *host) pairs(ctx context.Context) []status.Pair {
 	}
 	return driving.Pairs(ctx)
 }
+
+func (h *host) status() (status.Host, bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.engine == nil {
+		return status.Host{}, false
+	}
+	s := h.engine.Status()
+	if s == nil {
+		return status.Host{}, false
+	}
+	s.Problems = slices.Concat(h.problems, s.Problems)
+	return describe(h.name, h.peer, h.version, s), true
+}
+
+func (h *host) ownedElsewhere() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.queued
+}
+
+func (h *host) caller() caller { return caller{h.peer, string(h.root)} }
+func (h *host) alive() bool    { return h.client.Err() == nil }
+func (h *host) hangUp()        { h.client.Close() }
+func (h *host) intentChanged() { h.signals.Reapply.Raise() }

@@ -124,8 +124,5 @@ func (h *host) noteCutOff(err error) {
 	}
 	cutOff := problem.CutOff(h.peer.address)
 	h.controller.turnedAway.note(h.name, h.peer.address, cutOff, time.Hour)
-	if described, driven := h.status(); driven {
-		described.Problems = append([]status.HostProblem{cutOff}, described.Problems...)
-		h.controller.options.OnHost(described)
-	}
+	h.admitted.publish(cutOff)
 }
