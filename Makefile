@@ -9,10 +9,15 @@ LDFLAGS  := -X github.com/smallfirst/smallfirst/internal/cli.version=$(VERSION)
 GOLANGCI := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SOURCES   = $(shell git ls-files --cached --others --exclude-standard)
 
-.PHONY: build demo test unit integration lint fuzz bench clean
+.PHONY: build generate demo test unit integration lint fuzz bench clean
 
 build:
 	$(GO) build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
+
+# The eBPF objects are committed, so only a change to the C needs this.
+generate:
+	@scripts/setup.sh lint
+	$(GO) generate -run bpf2go ./internal/...
 
 demo:
 	@scripts/setup.sh demo
@@ -31,12 +36,13 @@ KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|T
 
 integration: build
 	@scripts/setup.sh test
-	$(SUDO) env SMALLFIRST_LAB_OVS=3.1 $(INTEGRATION) ./integration/...
+	$(SUDO) env SMALLFIRST_LAB_OVS=3.1 $(INTEGRATION) ./integration/... ./internal/engine/ebpf/datapath/...
 	$(SUDO) env SMALLFIRST_LAB_OVS=3.5 SMALLFIRST_KERNEL_TESTS='$(KERNEL_TESTS_3_5)' $(INTEGRATION) ./integration/wire ./integration/openflow
 
 lint:
 	@scripts/setup.sh lint
 	$(GO) run $(GOLANGCI) run --timeout 15m ./...
+	scripts/check-bpf.sh
 	shellcheck .ci/run $(filter %.sh,$(SOURCES)) packaging/docker/testbed $(wildcard packaging/deb/*/p*)
 	/usr/bin/python3 -m flake8 $(filter %.py,$(SOURCES))
 	/usr/bin/python3 -m mypy --config-file testbeds/mininet/mypy.ini testbeds/mininet

@@ -10,7 +10,7 @@ case "${1:-}" in
 demo) wanted=$demo ;;
 bench) wanted="$demo $emulation linux-perf" ;;
 test) wanted="$demo $emulation ethtool openssl curl chromium mininet debootstrap patchelf git python3-os-ken $testbeds" ;;
-lint) wanted="shellcheck flake8 mypy" ;;
+lint) wanted="shellcheck flake8 mypy clang-14 clang-format-14 llvm-14 libbpf-dev linux-libc-dev" ;;
 *)
 	echo "usage: $0 demo|bench|test|lint" >&2
 	exit 2

@@ -5,6 +5,8 @@
 // packets large. It acts on the calling thread's network namespace.
 package offload
 
+//go:generate ../../../scripts/bpf2go.sh bpf bpf/guard.c
+
 import (
 	"errors"
 	"fmt"
@@ -62,8 +64,8 @@ func (guardKnob) Kind() string { return "offload-guard" }
 
 func (k guardKnob) Read() (setting.Value, error) {
 	var names []string
-	err := k.eachOfOurs(func(name string, _ *ebpf.Program) error {
-		names = append(names, name)
+	err := k.eachOfOurs(func(info *ebpf.ProgramInfo, _ *ebpf.Program) error {
+		names = append(names, info.Name)
 		return nil
 	})
 	if len(names) == 0 {
@@ -72,27 +74,55 @@ func (k guardKnob) Read() (setting.Value, error) {
 	return setting.Value{Text: strings.Join(names, ", "), Ours: true}, err
 }
 
-func (k guardKnob) Restore(setting.Value) error {
-	return k.eachOfOurs(func(_ string, program *ebpf.Program) error {
+func (k guardKnob) Restore(setting.Value) error { return k.detachAllBut(0) }
+
+func (k guardKnob) detachAllBut(kept ebpf.ProgramID) error {
+	return k.eachOfOurs(func(info *ebpf.ProgramInfo, program *ebpf.Program) error {
+		if id, _ := info.ID(); id == kept {
+			return nil
+		}
 		return link.RawDetachProgram(link.RawDetachProgramOptions{Target: k.Link, Program: program, Attach: ebpf.AttachTCXEgress})
 	})
 }
 
 // write attaches without a bpf_link, so that the program outlasts this process. It
-// goes first, since another program may end the chain.
+// goes first, since another program may end the chain. Its predecessor goes only
+// then, so that no packet passes unguarded.
 func (k guardKnob) write(tags Tags) error {
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: tags.programName(), Type: ebpf.SchedCLS, Instructions: guard(tags)})
+	program, err := load(tags)
 	if err != nil {
 		return err
 	}
 	defer program.Close()
-	if err := k.Restore(setting.Value{}); err != nil {
+	info, err := program.Info()
+	if err != nil {
 		return err
 	}
-	return link.RawAttachProgram(link.RawAttachProgramOptions{Target: k.Link, Program: program, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()})
+	if err := link.RawAttachProgram(link.RawAttachProgramOptions{Target: k.Link, Program: program, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()}); err != nil {
+		if errors.Is(err, unix.ENODEV) {
+			return setting.ErrGone
+		}
+		return err
+	}
+	id, _ := info.ID()
+	return k.detachAllBut(id)
 }
 
-func (k guardKnob) eachOfOurs(visit func(name string, program *ebpf.Program) error) error {
+func load(tags Tags) (*ebpf.Program, error) {
+	spec, err := loadBpf()
+	if err != nil {
+		return nil, err
+	}
+	spec.Programs[bpfProgGuard].Name = tags.programName()
+	if err := errors.Join(spec.Variables[bpfVarSmallDscp].Set(tags.Small), spec.Variables[bpfVarLargeDscp].Set(tags.Large)); err != nil {
+		return nil, err
+	}
+	var programs bpfPrograms
+	err = spec.LoadAndAssign(&programs, nil)
+	return programs.Guard, err
+}
+
+func (k guardKnob) eachOfOurs(visit func(*ebpf.ProgramInfo, *ebpf.Program) error) error {
 	attached, err := link.QueryPrograms(link.QueryOptions{Target: k.Link, Attach: ebpf.AttachTCXEgress})
 	if errors.Is(err, unix.ENODEV) {
 		return setting.ErrGone
@@ -110,7 +140,7 @@ func (k guardKnob) eachOfOurs(visit func(name string, program *ebpf.Program) err
 		}
 		info, err := program.Info()
 		if err == nil && strings.HasPrefix(info.Name, namePrefix) {
-			err = visit(info.Name, program)
+			err = visit(info, program)
 		}
 		if err := errors.Join(err, program.Close()); err != nil {
 			return err
