@@ -43,8 +43,12 @@ func (c *Controller) greetHost(ctx context.Context, p peer) (serve func(context.
 	}
 	h := newHost(c, p, client)
 	if err := c.enter(ctx, h); err != nil {
-		// It will go on dialling, so its manager must not stay in band either.
-		h.managers.takeOutOfBand(ctx, client.Snapshot())
+		// It will go on dialling, so its manager must not stay in band either. That can
+		// take a while, for which its operator should not have to wait.
+		if refused, is := errors.AsType[refusal](err); is {
+			c.turnedAway.note(refused.name, p.address, refused.problem, redialMemory)
+		}
+		h.managers.takeVisitorOutOfBand(ctx)
 		client.Close()
 		return nil, err
 	}

@@ -25,6 +25,8 @@ const (
 	askInterval, askTime = time.Second, 12 * time.Second
 	// cutOffTime covers the time that it takes to notice a silent host.
 	cutOffTime = 20 * time.Second
+	// visitorLock shows which row leads to us, without taking the host from anybody.
+	visitorLock = "smallfirst_visitor"
 )
 
 // managers keeps the Manager rows that lead to us out of band. ovs-vsctl set-manager makes
@@ -34,6 +36,8 @@ type managers struct {
 	client *ovsdb.Client
 	local  netip.AddrPort
 	log    *slog.Logger
+	// lock is the one that we have asked the host for.
+	lock string
 	// firstSeen is by row, for those that are in band and may yet turn out to be ours.
 	firstSeen map[ovsdb.UUID]time.Time
 	askAgain  <-chan time.Time
@@ -42,7 +46,7 @@ type managers struct {
 }
 
 func newManagers(client *ovsdb.Client, local netip.AddrPort, log *slog.Logger) *managers {
-	return &managers{client: client, local: local, log: log}
+	return &managers{client: client, local: local, log: log, lock: lockName}
 }
 
 // dialledAddress is where a Manager row dials. The host is empty if it does not dial over IP.
@@ -86,7 +90,7 @@ func (m *managers) takeOutOfBand(ctx context.Context, db ovsdb.Database) (proble
 		ours := ourPort && address == m.local.Addr() || enrolment.HostOwner.Owns(row.ExternalIDs)
 		if seen[id] = cmp.Or(m.firstSeen[id], now); !ours && now.Sub(seen[id]) < askTime {
 			if m.askAgain = time.After(askInterval); now.Sub(m.askedAt) >= askInterval/2 {
-				asking, _ = m.client.ManagersAsking(ctx, lockName) // asked again shortly
+				asking, _ = m.client.ManagersAsking(ctx, m.lock) // asked again shortly
 				m.askedAt = now
 			}
 			ours = slices.Contains(asking, id)
@@ -114,6 +118,26 @@ func (m *managers) takeOutOfBand(ctx context.Context, db ovsdb.Database) (proble
 	}
 	m.log.Info("took our manager out of band")
 	return problems
+}
+
+// takeVisitorOutOfBand is for a host that is turned away. If that leaves rows that we cannot
+// place, it keeps the connection for as long as ctx allows, until their status shows ours.
+func (m *managers) takeVisitorOutOfBand(ctx context.Context) {
+	m.lock = visitorLock
+	m.takeOutOfBand(ctx, m.client.Snapshot())
+	if m.askAgain == nil || m.client.Lock(ctx, m.lock) != nil {
+		return
+	}
+	for m.askAgain != nil {
+		select {
+		case <-m.askAgain:
+			m.takeOutOfBand(ctx, m.client.Snapshot())
+		case <-m.client.Done():
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 // noteCutOff is for a host whose own address is on a bridge that lets nothing of its own
