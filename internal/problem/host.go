@@ -58,7 +58,9 @@ func InBand(target string) status.HostProblem {
 
 // CutOff is for a host that fell silent just after its manager was taken out of band.
 func CutOff(address netip.Addr) status.HostProblem {
-	return newProblem("cut_off", "", "let ARP, and TCP between the host and the controller, through the flows of the bridge that has the host's address",
+	// The userspace datapath can keep a cached flow that drops the connection, for as long as the host redials.
+	return newProblem("cut_off", "",
+		"let ARP, and TCP between the host and the controller, through the flows of the bridge that has the host's address; then run ovs-appctl revalidator/purge",
 		"the host at %s fell silent as its manager went out of band; it seems that only in-band control let its own traffic through", address)
 }
 
