@@ -136,9 +136,10 @@ type Manager struct {
 
 // SSL is the row of the SSL table. Its columns are paths on the host.
 type SSL struct {
-	PrivateKey  string `json:"private_key"`
-	Certificate string `json:"certificate"`
-	CACert      string `json:"ca_cert"`
+	PrivateKey  string  `json:"private_key"`
+	Certificate string  `json:"certificate"`
+	CACert      string  `json:"ca_cert"`
+	ExternalIDs Strings `json:"external_ids"`
 }
 
 // QoS is a row of the QoS table, which is never garbage-collected.

@@ -122,12 +122,16 @@ func showHost(cmd *cobra.Command, c *connection, name string) error {
 		}
 		for _, problem := range append(host.Problems, unreported(cmd.Context(), c, host)...) {
 			t.Linef("")
-			t.Linef("Problem: %s", problem.Message)
-			if problem.Remedy != "" {
-				t.Linef("Remedy:  %s", problem.Remedy)
-			}
+			printProblem(t, "Problem:", problem)
 		}
 	})
+}
+
+func printProblem(t *cli.Table, label string, problem api.HostProblem) {
+	t.Linef("%s %s", label, problem.Message)
+	if problem.Remedy != "" {
+		t.Linef("Remedy:  %s", problem.Remedy)
+	}
 }
 
 func printBridge(t *cli.Table, b api.Bridge, connected bool) {

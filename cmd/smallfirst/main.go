@@ -17,13 +17,17 @@ func newRoot() *cobra.Command {
 		Use:   "smallfirst",
 		Short: "Serve small flows first on Open vSwitch",
 		Long: `smallfirst tags the packets of each pair of VMs as small or large, so that queues can serve
-small ones first. "serve" runs the controller; most other commands call its REST API.`,
+small ones first. "serve" runs the controller, "enrol" and "leave" run on a hypervisor, and most
+other commands call the controller's REST API.`,
 		Example: `  smallfirst serve
+  sudo smallfirst enrol br0
   smallfirst hosts
   smallfirst policy set --rate 20Mbit --burst 100KB --wait 5s`,
 	}
 	root.AddCommand(
 		serveCommand(),
+		enrolCommand(),
+		leaveCommand(),
 		tokenCommand(),
 		remote(statusCommand),
 		remote(policyCommand),
