@@ -144,6 +144,7 @@ func listPages[T any](ctx context.Context, c *Client, path string, query url.Val
 			return Page[T]{}, err
 		}
 		all.Items, all.Next = append(all.Items, next.Items...), next.Next
+		all.TurnedAway = append(all.TurnedAway, next.TurnedAway...)
 		if len(next.Warnings) > 0 {
 			all.Warnings = next.Warnings
 		}

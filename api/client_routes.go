@@ -127,6 +127,12 @@ func (c *Client) Hosts(ctx context.Context, query HostQuery) (Page[Host], error)
 	return listPages[Host](ctx, c, "/v1/hosts", values, query.Limit)
 }
 
+// TurnedAway returns the hosts that keep dialling a controller of the fleet, and are not let in.
+func (c *Client) TurnedAway(ctx context.Context) ([]TurnedAway, error) {
+	page, err := c.Hosts(ctx, HostQuery{Limit: 1})
+	return page.TurnedAway, err
+}
+
 // Host returns one host.
 func (c *Client) Host(ctx context.Context, name string) (Host, error) {
 	return fetch[Host](ctx, c, "/v1/hosts/"+url.PathEscape(name), nil)

@@ -746,6 +746,7 @@ components:
         hosts: {$ref: "#/components/schemas/Count"}
         connected_hosts: {$ref: "#/components/schemas/Count"}
         hosts_with_problems: {$ref: "#/components/schemas/Count"}
+        turned_away: {$ref: "#/components/schemas/Count"}
         pairs: {$ref: "#/components/schemas/Count"}
         large_pairs: {$ref: "#/components/schemas/Count"}
         traffic: {$ref: "#/components/schemas/Traffic"}
@@ -848,6 +849,17 @@ components:
         message: {type: string}
         remedy: {type: string}
 
+    TurnedAway:
+      type: object
+      additionalProperties: false
+      required: [address, time, problem]
+      properties:
+        name: {type: string, description: "Left out if the host did not get far enough to give one."}
+        address: {type: string}
+        controller: {type: string, description: "The controller that last turned it away."}
+        time: {type: string, format: date-time}
+        problem: {$ref: "#/components/schemas/HostProblem"}
+
     Pair:
       type: object
       additionalProperties: false
@@ -932,6 +944,10 @@ components:
       properties:
         items: {type: array, items: {$ref: "#/components/schemas/Host"}}
         next: {type: string, description: "Empty on the last page."}
+        turned_away:
+          description: On the first page, the hosts that keep dialling any controller and are not let in. Left out if there is none.
+          type: array
+          items: {$ref: "#/components/schemas/TurnedAway"}
         warnings: {$ref: "#/components/schemas/Warnings"}
 
     PairPage:

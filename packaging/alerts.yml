@@ -36,12 +36,36 @@ groups:
           description: Run "smallfirst rollout".
 
       - alert: SmallfirstBridgesNotTagging
-        expr: sum(smallfirst_bridges{state=~"refused|failing|connecting"}) > 0
+        expr: sum(smallfirst_bridges{state=~"refused|failing|connecting|leaving"}) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} enrolled bridges are not under control"
           description: Run "smallfirst hosts --problems".
+
+      - alert: SmallfirstHostsTurnedAway
+        expr: max(smallfirst_turned_away_hosts) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} hosts keep dialling a controller, and are not let in"
+          description: Run "smallfirst hosts".
+
+      - alert: SmallfirstGuestUntracked
+        expr: rate(smallfirst_guest_untracked_packets_total[5m]) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Packets of {{ $labels.vm }} leave as large, whatever their rate
+          description: Conntrack cannot carry their verdict. Run "smallfirst hosts {{ $labels.host }}".
+
+      - alert: SmallfirstStatusNotPublished
+        expr: rate(smallfirst_publish_failures_total[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Controller {{ $labels.instance }} cannot write the state of its hosts to etcd
+          description: Other controllers show an old state of those hosts. Its log has the cause.
 
       - alert: SmallfirstHostsOffline
         expr: max(smallfirst_fleet_hosts{state="offline"}) > 0

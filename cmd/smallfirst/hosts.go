@@ -40,14 +40,18 @@ func hostsCommand(c *connection) *cobra.Command {
 			switch {
 			case len(page.Items) > 0:
 				printHosts(t, page.Items)
+			case len(page.TurnedAway) > 0 && *problems:
+				t.Linef("No host that was let in has a problem.")
+			case len(page.TurnedAway) > 0:
+				t.Linef("No host has been let in.")
 			case *problems:
 				t.Linef("No host has a problem.")
 			default:
 				t.Linef("No host has connected. To enrol one, run on it:")
-				t.Linef("  ovs-vsctl set-manager tcp:CONTROLLER:6640")
-				t.Linef("  ovs-vsctl set bridge BRIDGE external_ids:smallfirst=true")
-				t.Linef("  ovs-vsctl set interface UPLINK external_ids:smallfirst-role=uplink")
+				t.Linef("  smallfirst enrol --controller ssl:CONTROLLER:6640")
+				t.Linef("On the controller's own machine, 'smallfirst enrol' is enough.")
 			}
+			printTurnedAway(t, page.TurnedAway)
 		})
 	}
 	cmd.AddCommand(&cobra.Command{
@@ -88,12 +92,20 @@ func printHosts(t *cli.Table, hosts []api.Host) {
 	}
 }
 
+func printTurnedAway(t *cli.Table, hosts []api.TurnedAway) {
+	for _, host := range hosts {
+		t.Linef("")
+		t.Linef("%s at %s was turned away by controller %s.", strings.TrimSpace("The host "+host.Name), host.Address, host.Controller)
+		printProblem(t, "Problem:", host.Problem)
+	}
+}
+
 // hostState is the state of the host's worst bridge.
 func hostState(host api.Host) string {
 	if !host.Connected {
 		return "offline"
 	}
-	for _, state := range []api.BridgeState{api.BridgeFailing, api.BridgeRefused, api.BridgeConnecting, api.BridgeOff, api.BridgeObserving, api.BridgeTagging} {
+	for _, state := range []api.BridgeState{api.BridgeFailing, api.BridgeRefused, api.BridgeLeaving, api.BridgeConnecting, api.BridgeOff, api.BridgeObserving, api.BridgeTagging} {
 		if slices.ContainsFunc(host.Bridges, func(b api.Bridge) bool { return b.State == state }) {
 			return string(state)
 		}
@@ -104,6 +116,9 @@ func hostState(host api.Host) string {
 func showHost(cmd *cobra.Command, c *connection, name string) error {
 	host, err := c.Host(cmd.Context(), name)
 	if errors.Is(err, api.ErrNotFound) {
+		if refused, _ := c.TurnedAway(cmd.Context()); len(refused) > 0 { // without them the advice is only less exact
+			return fmt.Errorf("%w. 'smallfirst hosts' gives the remedy", err)
+		}
 		return fmt.Errorf("%w. A host goes by what 'ovs-vsctl get open_vswitch . external_ids:system-id' prints on it, "+
 			"and 'ovs-vsctl list manager' there says why it cannot connect", err)
 	} else if err != nil {
@@ -140,9 +155,20 @@ func printBridge(t *cli.Table, b api.Bridge, connected bool) {
 		t.Linef("Bridge %s was %s when last seen.", b.Name, b.State)
 		return
 	}
-	t.Linef("Bridge %s is %s: %s, %d large.", b.Name, b.State, count(b.Pairs, "pair"), b.LargePairs)
-	if len(b.Uplinks)+len(b.Guests) > 0 {
-		t.Row("PORT", "ROLE", "DETAIL")
+	if b.State == api.BridgeLeaving {
+		t.Linef("Bridge %s is leaving: some of our flows or rows are still on it.", b.Name)
+	} else {
+		t.Linef("Bridge %s is %s: %s, %d large.", b.Name, b.State, count(b.Pairs, "pair"), b.LargePairs)
+	}
+	if b.MeterBridge != "" {
+		t.Linef("Its meters are on bridge %s.", b.MeterBridge)
+	}
+	// A guest or an uplink is one of a port's interfaces, and a controller of the first release lists no ports.
+	ports, details := slices.Clone(b.Ports), map[string]string{}
+	describe := func(name, role, detail string) {
+		if details[name] = detail; !slices.ContainsFunc(b.Ports, func(p api.Port) bool { return p.Name == name }) {
+			ports = append(ports, api.Port{Name: name, Role: role})
+		}
 	}
 	for _, uplink := range b.Uplinks {
 		speed, queues := "unknown speed", "no queues of ours"
@@ -152,7 +178,7 @@ func printBridge(t *cli.Table, b api.Bridge, connected bool) {
 		if uplink.Queues {
 			queues = "small first"
 		}
-		t.Row(uplink.Name, "uplink", speed+", "+queues)
+		describe(uplink.Name, "uplink", speed+", "+queues)
 	}
 	for _, guest := range b.Guests {
 		detail := []string{"VM " + guest.VM}
@@ -166,7 +192,16 @@ func printBridge(t *cli.Table, b api.Bridge, connected bool) {
 		if guest.UnparsedPackets > 0 {
 			detail = append(detail, fmt.Sprintf("%d packets not parsed", guest.UnparsedPackets))
 		}
-		t.Row(guest.Port, "guest", list(detail))
+		if guest.UntrackedPackets > 0 {
+			detail = append(detail, fmt.Sprintf("%d packets untracked, and so large", guest.UntrackedPackets))
+		}
+		describe(guest.Port, "guest", list(detail))
+	}
+	if len(ports) > 0 {
+		t.Row("PORT", "ROLE", "DETAIL", "REASON")
+	}
+	for _, port := range ports {
+		t.Row(port.Name, port.Role, details[port.Name], port.Reason)
 	}
 }
 

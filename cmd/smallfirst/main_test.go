@@ -24,7 +24,7 @@ func TestScripts(t *testing.T) {
 			state := fleettest.NewStore(t)
 			hosts := fleettest.Start(t, state, "first")
 			hosts.Own("hv-1", api.BridgeTagging,
-				api.Pair{Source: "web", Destination: "db", Class: policy.Small, Bytes: 1500, MeterID: 7, Cookie: "0x7"},
+				api.Pair{Source: "web", Destination: "db", Class: policy.Small, Bytes: 1500, MeterBridge: "sf-br0", MeterID: 7, Cookie: "0x7"},
 				api.Pair{Source: "evil\x1b[2J", Destination: "10.0.0.9", Class: policy.Large, Bytes: 2e9})
 			server := httptest.NewServer(api.NewHandler(api.Options{Store: state, Fleet: hosts.Node, Switches: switches.NewManager(state, switches.Options{})}))
 			t.Cleanup(server.Close)

@@ -21,7 +21,7 @@ func pairsCommand(c *connection) *cobra.Command {
 		Use:   "pairs",
 		Short: "List the pairs of VMs and their classes",
 		Long: `List the pairs. OVER is what found the bucket empty; it was delivered, as large. METER and COOKIE
-lead to the pair's meter and flows in the output of ovs-ofctl.`,
+lead to the pair's meter and flows in the output of ovs-ofctl. The meter is on METER-BRIDGE.`,
 		Example: "  smallfirst pairs --class large\n  smallfirst pairs --vm web-1 --watch\n  smallfirst pairs --top 10",
 		Args:    cobra.NoArgs,
 	}
@@ -101,9 +101,9 @@ func printPairs(cmd *cobra.Command, page api.Page[api.Pair]) error {
 			t.Linef("No pairs. One appears when a guest sends, and goes when it has been idle.")
 			return
 		}
-		t.Row("HOST", "SOURCE", "DESTINATION", "CLASS", "PACKETS", "BYTES", "OVER", "METER", "COOKIE", "OVERRIDE")
+		t.Row("HOST", "SOURCE", "DESTINATION", "CLASS", "PACKETS", "BYTES", "OVER", "METER", "COOKIE", "OVERRIDE", "METER-BRIDGE")
 		for _, p := range page.Items {
-			t.Row(p.Host, p.Source, p.Destination, p.Class, p.Packets, roughly(p.Bytes), roughly(p.OverBytes), p.MeterID, p.Cookie, p.Override)
+			t.Row(p.Host, p.Source, p.Destination, p.Class, p.Packets, roughly(p.Bytes), roughly(p.OverBytes), p.MeterID, p.Cookie, p.Override, p.MeterBridge)
 		}
 		if page.Next != "" {
 			t.Linef("... and more; narrow the list with --host, --vm or --class, or give --limit 0.")

@@ -24,6 +24,9 @@ func statusCommand(c *connection) *cobra.Command {
 			err = cli.Print(cmd, s, func(t *cli.Table) {
 				t.Row("revision", s.Revision)
 				t.Row("hosts", fmt.Sprintf("%d, of which %d connected and %d with problems", s.Hosts, s.ConnectedHosts, s.HostsWithProblems))
+				if s.TurnedAway > 0 {
+					t.Row("turned away", count(s.TurnedAway, "host")+"; 'smallfirst hosts' says why")
+				}
 				t.Row("pairs", fmt.Sprintf("%d, of which %d large", s.Pairs, s.LargePairs))
 				t.Row("traffic", describeTraffic(s.Traffic))
 				t.Linef("")

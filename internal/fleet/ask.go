@@ -35,12 +35,15 @@ type question struct {
 	Hosts   []string          `json:"hosts,omitempty"`
 	Pairs   *status.PairQuery `json:"pairs,omitempty"`
 	Summary bool              `json:"summary,omitempty"`
+	// TurnedAway may be asked beside Hosts or Summary.
+	TurnedAway bool `json:"turned_away,omitempty"`
 }
 
 type answer struct {
-	Hosts   []status.Host  `json:"hosts,omitempty"`
-	Pairs   []status.Pair  `json:"pairs,omitempty"`
-	Summary status.Summary `json:"summary,omitzero"`
+	Hosts      []status.Host       `json:"hosts,omitempty"`
+	Pairs      []status.Pair       `json:"pairs,omitempty"`
+	Summary    status.Summary      `json:"summary,omitzero"`
+	TurnedAway []status.TurnedAway `json:"turned_away,omitempty"`
 	// More says that the list goes on after its last item.
 	More bool `json:"more,omitempty"`
 }
@@ -154,13 +157,16 @@ func (n *Node) reply(ctx context.Context, q store.Row[question]) {
 }
 
 func (n *Node) answer(ctx context.Context, q question) answer {
+	var a answer
+	if q.TurnedAway {
+		a.TurnedAway = n.localTurnedAway()
+	}
 	switch {
 	case q.Summary:
-		return answer{Summary: n.localSummary()}
+		a.Summary = n.localSummary()
 	case q.Pairs != nil:
 		return n.localPairs(ctx, *q.Pairs)
 	}
-	var a answer
 	for _, name := range q.Hosts {
 		if host, owned := n.local.Host(name); owned {
 			host.Controller = n.Name

@@ -10,9 +10,9 @@ import (
 
 // Hosts implements api.Fleet.
 func (n *Node) Hosts(ctx context.Context, query status.HostQuery) status.Page[status.Host] {
-	var chosen []sighting
+	var chosen []hostView
 	more := false
-	for host := range n.seeAll {
+	for host := range n.viewAll {
 		if host.Name <= query.After || query.WithProblems && len(host.Problems) == 0 {
 			continue
 		}
@@ -21,7 +21,7 @@ func (n *Node) Hosts(ctx context.Context, query status.HostQuery) status.Page[st
 		}
 		chosen = append(chosen, host)
 	}
-	page := n.detail(ctx, chosen)
+	page := n.detail(ctx, chosen, query.After == "")
 	if more || len(page.Items) < len(chosen) {
 		page.Next = page.Items[len(page.Items)-1].Name
 	}
@@ -30,12 +30,17 @@ func (n *Node) Hosts(ctx context.Context, query status.HostQuery) status.Page[st
 
 // Host implements api.Fleet.
 func (n *Node) Host(ctx context.Context, name string) (status.Host, error) {
-	seen, known := n.see(name)
+	seen, known := n.view(name)
 	if !known {
-		return status.Host{}, errNoHost(name)
+		return status.Host{}, errUnknownHost(name, n.detail(ctx, nil, true).TurnedAway)
 	}
-	page := n.detail(ctx, []sighting{seen})
+	page := n.detail(ctx, []hostView{seen}, !seen.Connected)
 	host := page.Items[0]
+	for _, refused := range page.TurnedAway {
+		if refused.Name == name && !slices.Contains(host.Problems, refused.Problem) {
+			host.Problems = append(host.Problems, refused.Problem)
+		}
+	}
 	for _, warning := range page.Warnings {
 		host.Problems = append(slices.Clip(host.Problems), status.HostProblem{Code: "owner_silent", Message: warning})
 	}
@@ -47,14 +52,14 @@ func errNoHost(name string) error {
 }
 
 // detail asks the owners of hosts, which are sorted, for their full state. The page ends early if
-// that of one owner does not fit in an answer.
-func (n *Node) detail(ctx context.Context, hosts []sighting) status.Page[status.Host] {
-	var q question
+// that of one owner does not fit in an answer. Only all controllers together know who was turned away.
+func (n *Node) detail(ctx context.Context, hosts []hostView, withTurnedAway bool) status.Page[status.Host] {
+	q := question{TurnedAway: withTurnedAway}
 	owners := map[string]bool{}
 	for _, host := range hosts {
 		q.Hosts, owners[host.owner] = append(q.Hosts, host.Name), true
 	}
-	answers, warnings := n.ask(ctx, q, func(id string) bool { return owners[id] })
+	answers, warnings := n.ask(ctx, q, func(id string) bool { return withTurnedAway || owners[id] })
 	full := map[string]status.Host{}
 	for _, a := range answers {
 		for _, host := range a.Hosts {
@@ -62,10 +67,10 @@ func (n *Node) detail(ctx context.Context, hosts []sighting) status.Page[status.
 		}
 		if a.More {
 			last := a.Hosts[len(a.Hosts)-1].Name
-			hosts = slices.DeleteFunc(slices.Clone(hosts), func(host sighting) bool { return host.Name > last })
+			hosts = slices.DeleteFunc(slices.Clone(hosts), func(host hostView) bool { return host.Name > last })
 		}
 	}
-	page := status.Page[status.Host]{Items: make([]status.Host, len(hosts)), Warnings: warnings}
+	page := status.Page[status.Host]{Items: make([]status.Host, len(hosts)), Warnings: warnings, TurnedAway: mergeTurnedAway(answers)}
 	for i, seen := range hosts {
 		host, answered := full[seen.Name]
 		if !answered {
@@ -93,11 +98,11 @@ func (n *Node) ForgetHost(ctx context.Context, name string) error {
 	if err := n.Store.Sync(ctx); err != nil {
 		return err
 	}
-	switch host, known := n.see(name); {
+	switch host, known := n.view(name); {
 	case !known:
 		return errNoHost(name)
-	case host.Connected || host.between:
-		return fmt.Errorf("%w: host %s is still connected; take its bridges out of smallfirst, and then run ovs-vsctl del-manager on it", status.ErrConflict, name)
+	case host.Connected || host.unowned:
+		return fmt.Errorf("%w: host %s is still connected; run smallfirst leave on it first", status.ErrConflict, name)
 	}
 	// The host's departure may not be in etcd yet, and would bring the record back.
 	if err := n.awaitPublished(ctx, name); err != nil {

@@ -44,7 +44,7 @@ func (n *Node) holdLease(ctx context.Context) {
 		n.session = held
 		n.mu.Unlock()
 		if _, listed := n.members.Get(n.id); !listed {
-			n.wakePublisher()
+			n.publish.Raise()
 		}
 	}
 	n.leave(ctx, held)

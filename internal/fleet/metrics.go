@@ -10,7 +10,7 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 	return prometheus.NewDesc("smallfirst_"+name, help, labels, nil)
 }
 
-// No label holds the name of a host, VM or pair, so the number of series does not grow with the fleet.
+// Only the counters of guests in trouble name a host or a VM, so a healthy fleet adds no series as it grows.
 var (
 	storeUpMetric     = describe("store_up", "Whether etcd answered this controller's last probe.")
 	revisionMetric    = describe("revision", "The fleet's newest revision that this controller knows.")
@@ -19,18 +19,23 @@ var (
 	controllersMetric = describe("controllers", "Live controllers in the fleet.")
 	fleetHostsMetric  = describe("fleet_hosts", "Hosts of the whole fleet, by their state in the rollout of the newest revision.", "state")
 	ownedHostsMetric  = describe("owned_hosts", "Hosts that this controller owns.")
-	stealsMetric      = describe("host_takeovers_total", "Times that this controller has taken a host from another.")
+	takeoversMetric   = describe("host_takeovers_total", "Times that this controller has taken a host from another.")
 	bridgesMetric     = describe("bridges", "Enrolled bridges of this controller's hosts, by state.", "state")
 	problemsMetric    = describe("host_problems", "Problems of this controller's hosts, by code.", "code")
 	pairsMetric       = describe("pairs", "Pairs on this controller's hosts, by class.", "class")
 	overflowedMetric  = describe("overflowed_guests", "Guests on this controller's hosts that have more destinations than they may have pairs.")
+	turnedAwayMetric  = describe("turned_away_hosts", "Hosts that this controller does not let in.")
+	publishMetric     = describe("publish_failures_total", "Times that this controller could not write the state of its hosts to etcd.")
+	untrackedMetric   = describe("guest_untracked_packets_total", "A guest's packets that left as large because conntrack could not carry their verdict.", "host", "port", "vm")
+	unparsedMetric    = describe("guest_unparsed_packets_total", "A guest's packets whose IP header the switch could not reach.", "host", "port", "vm")
 )
 
 // Describe implements prometheus.Collector.
 func (n *Node) Describe(descriptions chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{
 		storeUpMetric, revisionMetric, vmsMetric, overridesMetric, controllersMetric, fleetHostsMetric,
-		ownedHostsMetric, stealsMetric, bridgesMetric, problemsMetric, pairsMetric, overflowedMetric,
+		ownedHostsMetric, takeoversMetric, bridgesMetric, problemsMetric, pairsMetric, overflowedMetric,
+		turnedAwayMetric, publishMetric, untrackedMetric, unparsedMetric,
 	} {
 		descriptions <- d
 	}
@@ -41,7 +46,15 @@ func (n *Node) Collect(metrics chan<- prometheus.Metric) {
 	gauge := func(d *prometheus.Desc, value int, labels ...string) {
 		metrics <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, float64(value), labels...)
 	}
-	metrics <- prometheus.MustNewConstMetric(stealsMetric, prometheus.CounterValue, float64(n.steals.Load()))
+	counter := func(d *prometheus.Desc, value uint64, labels ...string) {
+		// A name that is not UTF-8 costs its own series, and not the whole scrape.
+		if metric, err := prometheus.NewConstMetric(d, prometheus.CounterValue, float64(value), labels...); err == nil {
+			metrics <- metric
+		}
+	}
+	counter(takeoversMetric, n.takeovers.Load())
+	counter(publishMetric, n.publishFailures.Load())
+	gauge(turnedAwayMetric, len(n.local.TurnedAway()))
 	up := 0
 	if n.Store.Err() == nil {
 		up = 1
@@ -75,6 +88,12 @@ func (n *Node) Collect(metrics chan<- prometheus.Metric) {
 			for _, guest := range bridge.Guests {
 				if guest.Overflowed {
 					overflowed++
+				}
+				if guest.UntrackedPackets > 0 {
+					counter(untrackedMetric, guest.UntrackedPackets, host.Name, guest.Port, guest.VM)
+				}
+				if guest.UnparsedPackets > 0 {
+					counter(unparsedMetric, guest.UnparsedPackets, host.Name, guest.Port, guest.VM)
 				}
 			}
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/internal/store"
+	"github.com/smallfirst/smallfirst/internal/wake"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -25,6 +26,8 @@ type Local interface {
 	// Hosts and Host report on the hosts that it owns.
 	Hosts() []status.Host
 	Host(name string) (status.Host, bool)
+	// TurnedAway lists the hosts that it does not let in. The caller may change the list.
+	TurnedAway() []status.TurnedAway
 	// Pairs reads a host's counters afresh, unless ctx has ended.
 	Pairs(ctx context.Context, host string) []status.Pair
 }
@@ -56,10 +59,12 @@ type Node struct {
 	questions  *store.Table[question]
 	answers    *store.Table[[]byte]
 
-	asking  chan struct{}
-	publish chan struct{}
-	applied atomic.Int64
-	steals  atomic.Uint64
+	asking    chan struct{}
+	publish   wake.Signal
+	applied   atomic.Int64
+	takeovers atomic.Uint64
+	// publishFailures counts the rounds in which etcd did not take the state of our hosts.
+	publishFailures atomic.Uint64
 	// working counts the work that Own is running.
 	working atomic.Int32
 
@@ -89,7 +94,7 @@ func New(options Options) *Node {
 		questions:    store.NewTable[question](s, "questions"),
 		answers:      store.NewTable[[]byte](s, "answers"),
 		asking:       make(chan struct{}, maxQuestions),
-		publish:      make(chan struct{}, 1),
+		publish:      wake.NewSignal(),
 		joined:       map[string]*joinedHost{},
 		owned:        map[string]status.Host{},
 		unpublished:  map[string]*hostRecord{},

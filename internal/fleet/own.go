@@ -13,7 +13,7 @@ import (
 func (n *Node) Own(ctx context.Context, key string, work func(context.Context)) {
 	for alive := true; alive; alive = pause(ctx, placeInterval) {
 		claim, claimed := n.claims.Get(key)
-		if lease, rightful := n.ranksFirst(key); rightful && !claimed {
+		if lease, preferred := n.ranksFirst(key); preferred && !claimed {
 			_ = n.claims.PutIf(ctx, key, n.id, 0, clientv3.WithLease(lease)) // the mirror shows who won
 			claim, claimed = n.claims.Get(key)
 		}
@@ -22,8 +22,8 @@ func (n *Node) Own(ctx context.Context, key string, work func(context.Context)) 
 		}
 		n.workWhile(ctx, work, func() bool {
 			now, _ := n.claims.Get(key)
-			_, rightful := n.ranksFirst(key)
-			return rightful && now.Version == claim.Version
+			_, preferred := n.ranksFirst(key)
+			return preferred && now.Version == claim.Version
 		})
 		releasing, cancel := context.WithTimeout(context.WithoutCancel(ctx), renewTimeout)
 		_ = n.claims.DeleteIf(releasing, key, claim.Version) // tried again, or it goes with the lease

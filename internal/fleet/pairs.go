@@ -26,7 +26,7 @@ func (n *Node) Pairs(ctx context.Context, query status.PairQuery) (status.Page[s
 	if _, err := decodeCursor(query.After); err != nil {
 		return status.Page[status.Pair]{}, &policy.FieldError{Field: "after", Reason: "must be the value of next from an earlier page"}
 	}
-	host, _ := n.see(query.Host)
+	host, _ := n.view(query.Host)
 	answers, warnings := n.ask(ctx, question{Pairs: &query}, func(id string) bool { return query.Host == "" || id == host.owner })
 	merged := merge(answers, query)
 	page := status.Page[status.Pair]{Items: merged.Pairs, Warnings: warnings}

@@ -22,8 +22,8 @@ const (
 type joinedHost struct {
 	steal     chan struct{}
 	notBefore time.Time
-	// steals counts those since this controller became the host's rightful owner.
-	steals int
+	// takeovers counts those since this controller became the host's preferred owner.
+	takeovers int
 }
 
 // Join notes that a host is connected until ctx ends. The channel says when to take the host from
@@ -34,14 +34,14 @@ func (n *Node) Join(ctx context.Context, host string) <-chan struct{} {
 	n.mu.Lock()
 	n.joined[host] = joined
 	n.mu.Unlock()
-	n.wakePublisher()
+	n.publish.Raise()
 	context.AfterFunc(ctx, func() {
 		n.mu.Lock()
 		if n.joined[host] == joined {
 			delete(n.joined, host)
 		}
 		n.mu.Unlock()
-		n.wakePublisher()
+		n.publish.Raise()
 	})
 	return joined.steal
 }
@@ -80,10 +80,10 @@ func (n *Node) dueForStealing() map[string]*joinedHost {
 	for name, host := range n.joined {
 		_, owned := n.owned[name]
 		switch {
-		case owned && host.steals == 0:
+		case owned && host.takeovers == 0:
 		case !alive || firstFor(name, n.connectedTo(name, members)) != n.id:
-			if host.steals > 0 {
-				host.steals, host.notBefore = 0, now
+			if host.takeovers > 0 {
+				host.takeovers, host.notBefore = 0, now
 			}
 		case !owned && now.After(host.notBefore):
 			due[name] = host
@@ -95,13 +95,13 @@ func (n *Node) dueForStealing() map[string]*joinedHost {
 func (n *Node) steal(name string, host *joinedHost) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	host.notBefore = time.Now().Add(min(time.Second<<min(host.steals, 10), maxStealPause))
-	if host.steals++; host.steals == 4 {
+	host.notBefore = time.Now().Add(min(time.Second<<min(host.takeovers, 10), maxStealPause))
+	if host.takeovers++; host.takeovers == 4 {
 		n.Logger.Warn("a controller outside this fleet keeps taking a host; give both the same --etcd, or remove one from the host's set-manager", "host", name)
 	}
 	select {
 	case host.steal <- struct{}{}:
-		n.steals.Add(1)
+		n.takeovers.Add(1)
 	default:
 	}
 }

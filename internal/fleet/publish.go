@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -29,7 +30,7 @@ type hostRecord struct {
 
 // OnHost takes the new state of a host that this controller owns. It does not block.
 func (n *Node) OnHost(host status.Host) {
-	host = outline(host)
+	host = withoutDetail(host)
 	host.Controller, host.Connected = n.Name, true
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -52,19 +53,19 @@ func (n *Node) noteChange(host status.Host) {
 	n.unpublished[host.Name] = &hostRecord{Owner: n.id, Host: host}
 	close(n.ownedChanged)
 	n.ownedChanged = make(chan struct{})
-	n.wakePublisher()
+	n.publish.Raise()
 }
 
-// outline drops guests and counters, and bounds the rest, so that a record stays small.
-func outline(host status.Host) status.Host {
+// withoutDetail drops guests and counters, and bounds the rest, so that a record stays small.
+func withoutDetail(host status.Host) status.Host {
 	const most = 32
 	host.Traffic = status.Traffic{}
 	host.Problems = slices.Clone(host.Problems[:min(len(host.Problems), most)])
 	host.Bridges = slices.Clone(host.Bridges)
 	if len(host.Bridges) > most {
-		// Keep the ones that make the host count as failing.
-		host.Bridges = append(slices.DeleteFunc(slices.Clone(host.Bridges), func(b status.Bridge) bool { return !stuck(b) }),
-			slices.DeleteFunc(host.Bridges, stuck)...)[:most]
+		// Keep the ones that hold a rollout up.
+		host.Bridges = append(slices.DeleteFunc(slices.Clone(host.Bridges), func(b status.Bridge) bool { return !holdsUpRollout(b) }),
+			slices.DeleteFunc(host.Bridges, holdsUpRollout)...)[:most]
 	}
 	for i, b := range host.Bridges {
 		host.Bridges[i] = status.Bridge{Name: b.Name, Datapath: b.Datapath, State: b.State, Uplinks: b.Uplinks[:min(len(b.Uplinks), most)]}
@@ -72,18 +73,12 @@ func outline(host status.Host) status.Host {
 	return host
 }
 
-func (n *Node) wakePublisher() {
-	select {
-	case n.publish <- struct{}{}:
-	default:
-	}
-}
-
 // publishHosts makes etcd match this controller's view of itself and its hosts. What fails is still
 // different on the next round.
 func (n *Node) publishHosts(ctx context.Context) {
 	repair := time.NewTicker(repairInterval)
 	defer repair.Stop()
+	failing := false
 	for {
 		select {
 		case <-n.publish:
@@ -94,20 +89,46 @@ func (n *Node) publishHosts(ctx context.Context) {
 		}
 		if lease, alive := n.lease(); alive {
 			records, ops := n.recordOps()
-			if n.commit(ctx, append(n.presenceOps(lease), ops...)) == nil {
+			err := n.commit(ctx, append(n.presenceOps(lease), ops...))
+			if ctx.Err() == nil {
+				failing = n.notePublished(err, failing)
+			}
+			if err == nil {
 				n.mu.Lock()
 				maps.DeleteFunc(n.unpublished, func(name string, record *hostRecord) bool { return records[name] == record })
 				n.mu.Unlock()
 			}
+		} else if n.hasUnpublished() {
+			failing = n.notePublished(errNoLease, failing)
 		}
 		pause(ctx, publishPause)
 	}
 }
 
+var errNoLease = errors.New("this controller has no lease in etcd")
+
+func (n *Node) hasUnpublished() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return len(n.unpublished) > 0
+}
+
+// notePublished counts each failure, and logs only the change of state.
+func (n *Node) notePublished(err error, wasFailing bool) (failing bool) {
+	if failing = err != nil; failing {
+		n.publishFailures.Add(1)
+	}
+	if failing && !wasFailing {
+		n.Logger.Warn("cannot publish the state of hosts, so other controllers show an old one", "error", err)
+	} else if !failing && wasFailing {
+		n.Logger.Info("the state of hosts is published again")
+	}
+	return failing
+}
+
 func (n *Node) commit(ctx context.Context, ops []clientv3.Op) error {
 	for _, part := range store.Split(ops) {
 		if err := n.Store.Commit(ctx, nil, part...); err != nil {
-			n.Logger.Debug("cannot publish the state of hosts", "error", err)
 			return err
 		}
 	}

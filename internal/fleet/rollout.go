@@ -15,7 +15,7 @@ func (n *Node) Rollout(revision int64) status.Rollout {
 		status.Confirmed: &rollout.Confirmed, status.Pending: &rollout.Pending,
 		status.Failing: &rollout.Failing, status.Offline: &rollout.Offline,
 	}
-	for host := range n.seeAll {
+	for host := range n.viewAll {
 		progress := host.progress(revision)
 		*counts[progress.State]++
 		rollout.Hosts = append(rollout.Hosts, progress)
@@ -46,7 +46,7 @@ func (n *Node) awaitHost(ctx context.Context, name string, revision int64) {
 		owned := n.ownedChanged
 		n.mu.Unlock()
 		records, members, candidates := n.hosts.Changed(), n.members.Changed(), n.candidates.Changed()
-		host, known := n.see(name)
+		host, known := n.view(name)
 		if state := host.progress(revision).State; !known || state == status.Confirmed || state == status.Offline {
 			return
 		}
@@ -60,25 +60,35 @@ func (n *Node) awaitHost(ctx context.Context, name string, revision int64) {
 	}
 }
 
-func (s sighting) progress(revision int64) status.HostRollout {
+func (s hostView) progress(revision int64) status.HostRollout {
 	progress := status.HostRollout{Name: s.Name, State: status.Pending, AppliedRevision: s.AppliedRevision}
-	switch i := slices.IndexFunc(s.Bridges, stuck); {
-	case s.between:
+	failing, leaving := slices.IndexFunc(s.Bridges, refusedOrFailing), slices.IndexFunc(s.Bridges, isLeaving)
+	switch {
+	case s.unowned:
 		progress.Reason = "no controller owns it yet"
 	case !s.Connected:
 		progress.State = status.Offline
-	case s.AppliedRevision >= revision:
+	case s.AppliedRevision >= revision && leaving < 0:
 		progress.State = status.Confirmed
-	case i >= 0:
-		bridge := s.Bridges[i]
-		progress.State, progress.Reason = status.Failing, fmt.Sprintf("bridge %s is %s", bridge.Name, bridge.State)
-		if j := slices.IndexFunc(s.Problems, func(p status.HostProblem) bool { return p.Bridge == bridge.Name }); j >= 0 {
-			progress.Reason = s.Problems[j].Message
-		}
+	case s.AppliedRevision < revision && failing >= 0:
+		progress.State, progress.Reason = status.Failing, s.reason(s.Bridges[failing])
+	case leaving >= 0:
+		progress.Reason = s.reason(s.Bridges[leaving])
 	}
 	return progress
 }
 
-func stuck(b status.Bridge) bool {
+func (s hostView) reason(bridge status.Bridge) string {
+	if i := slices.IndexFunc(s.Problems, func(p status.HostProblem) bool { return p.Bridge == bridge.Name }); i >= 0 {
+		return s.Problems[i].Message
+	}
+	return fmt.Sprintf("bridge %s is %s", bridge.Name, bridge.State)
+}
+
+func holdsUpRollout(b status.Bridge) bool { return refusedOrFailing(b) || isLeaving(b) }
+
+func isLeaving(b status.Bridge) bool { return b.State == status.BridgeLeaving }
+
+func refusedOrFailing(b status.Bridge) bool {
 	return b.State == status.BridgeRefused || b.State == status.BridgeFailing
 }

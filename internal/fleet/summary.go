@@ -10,13 +10,13 @@ import (
 
 // Summary implements api.Fleet.
 func (n *Node) Summary(ctx context.Context) status.Summary {
-	answers, warnings := n.ask(ctx, question{Summary: true}, func(string) bool { return true })
-	summary := status.Summary{Warnings: warnings}
+	answers, warnings := n.ask(ctx, question{Summary: true, TurnedAway: true}, func(string) bool { return true })
+	summary := status.Summary{Warnings: warnings, TurnedAway: len(mergeTurnedAway(answers))}
 	for _, a := range answers {
 		add(&summary, a.Summary.Pairs, a.Summary.LargePairs, a.Summary.Traffic)
 	}
 	owned := map[string]int{}
-	for host := range n.seeAll {
+	for host := range n.viewAll {
 		summary.Hosts++
 		owned[host.owner]++
 		if host.Connected {

@@ -9,6 +9,8 @@ type Page[T any] struct {
 	Next string `json:"next"`
 	// Warnings say what the page lacks, such as the hosts of a controller that did not answer.
 	Warnings []string `json:"warnings,omitempty"`
+	// TurnedAway is filled only on the first page of hosts.
+	TurnedAway []TurnedAway `json:"turned_away,omitempty"`
 }
 
 // HostQuery selects a page of hosts, which are sorted by name.

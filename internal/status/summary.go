@@ -6,6 +6,7 @@ type Summary struct {
 	Hosts             int          `json:"hosts"`
 	ConnectedHosts    int          `json:"connected_hosts"`
 	HostsWithProblems int          `json:"hosts_with_problems"`
+	TurnedAway        int          `json:"turned_away"`
 	Pairs             int          `json:"pairs"`
 	LargePairs        int          `json:"large_pairs"`
 	Traffic           Traffic      `json:"traffic"`

@@ -23,7 +23,7 @@ export async function refreshPairs() {
     { title: "Sent", number: true, cell: (pair) => format.size(pair.bytes) },
     { title: "Threshold", number: true, cell: (pair) => [format.rate(pair.rate_bps), pair.override && element("span.quiet", ` ${pair.override}`)] },
     { title: "Host", cell: (pair) => pair.host },
-    { title: "Meter", number: true, cell: (pair) => element("code", pair.meter_id) },
+    { title: "Meter", number: true, cell: (pair) => [element("code", pair.meter_id), pair.meter_bridge && element("span.quiet", ` on ${pair.meter_bridge}`)] },
   ];
   const nothing = vm ? `No pair has ${vm} as its source or destination.` : "No guest is sending. A pair appears with its first packet.";
   show(byId("pairs"), page.items.length ? table(columns, page.items) : empty(nothing));

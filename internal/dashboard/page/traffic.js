@@ -66,6 +66,8 @@ function drawChart(kind, title) {
     labels("times", ago(span), ago(span / 2), "now"));
 }
 
+const troubled = (fleet) => format.count(fleet.hosts_with_problems) + (fleet.turned_away ? ` + ${format.count(fleet.turned_away)} turned away` : "");
+
 export function showTraffic(fleet) {
   record(fleet);
   const tile = (title, value, tone = "plain") => element(`div.card.${tone}`, element("span.quiet", title), element("strong", value));
@@ -75,7 +77,7 @@ export function showTraffic(fleet) {
     tile("Large traffic", format.rate(samples.at(-1).large), "large"),
     tile("Large pairs", share(fleet.large_pairs, fleet.pairs)),
     tile("Hosts connected", share(fleet.connected_hosts, fleet.hosts)),
-    tile("Hosts with problems", format.count(fleet.hosts_with_problems), fleet.hosts_with_problems ? "warn" : "plain"));
+    tile("Hosts with problems", troubled(fleet), fleet.hosts_with_problems || fleet.turned_away ? "warn" : "plain"));
   drawChart("small", "Small");
   drawChart("large", "Large");
 }

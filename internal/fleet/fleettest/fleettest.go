@@ -33,10 +33,11 @@ type FakeController struct {
 	// Stop takes the node out of the fleet. The test's end does so too.
 	Stop func()
 
-	mu       sync.Mutex
-	revision int64
-	hosts    map[string]status.Host
-	pairs    map[string][]status.Pair
+	mu         sync.Mutex
+	revision   int64
+	hosts      map[string]status.Host
+	pairs      map[string][]status.Pair
+	turnedAway []status.TurnedAway
 }
 
 // Start joins a fake controller to the fleet on a store.
@@ -73,6 +74,30 @@ func (c *FakeController) Own(name string, state status.BridgeState, pairs ...sta
 		c.pairs[name] = append(c.pairs[name], pair)
 	}
 	c.report(host)
+}
+
+// Edit changes what the controller reports of a host that it owns.
+func (c *FakeController) Edit(name string, change func(*status.Host)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	host := c.hosts[name]
+	host.Bridges = slices.Clone(host.Bridges)
+	change(&host)
+	c.report(host)
+}
+
+// TurnAway makes the controller refuse a host.
+func (c *FakeController) TurnAway(name, address, why string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.turnedAway = append(c.turnedAway, status.TurnedAway{Name: name, Address: address, Time: time.Now(), Problem: status.HostProblem{Code: "fake", Message: why}})
+}
+
+// TurnedAway implements fleet.Local.
+func (c *FakeController) TurnedAway() []status.TurnedAway {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.turnedAway)
 }
 
 // Lose disconnects a host.
