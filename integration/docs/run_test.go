@@ -62,6 +62,10 @@ func (b block) runs() bool {
 
 func TestExamplesRun(t *testing.T) {
 	eachPage(t, func(t *testing.T, p page) {
+		if p.name == deployingPage {
+			t.Log("this page needs two machines, and has a test of its own")
+			return
+		}
 		if !slices.ContainsFunc(p.blocks, block.runs) {
 			t.Log("no example can run here")
 			return

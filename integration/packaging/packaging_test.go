@@ -38,6 +38,10 @@ func TestDebianPackagesTagAndLeaveNoTrace(t *testing.T) {
 	dist := t.TempDir()
 	run(t, sandbox.SourceTree(t), "make", "deb", "DIST="+dist)
 	sandbox.Script{Shared: dist, Text: `
+dpkg --install /shared/smallfirst-host_*.deb
+prints 'dry-run' smallfirst enrol --help
+test ! -e /lib/systemd/system/smallfirst.service
+
 dpkg --install /shared/*.deb
 systemd-analyze verify --man=no smallfirst.service smallfirst-host.service 2>&1 | diff /dev/null -
 systemd-analyze security --offline=yes --threshold=20 smallfirst.service | tail -1; test "${PIPESTATUS[0]}" = 0
@@ -61,12 +65,13 @@ if cmp before applied; then exit 1; fi
 dpkg --install /shared/smallfirst-host_*.deb
 queues | diff applied -
 dpkg --remove smallfirst-host
+hash -r
 queues | diff before -
 
 kill $controller
 wait $controller
 dpkg --purge smallfirst smallfirst-host
-find /etc /usr/bin /usr/share /lib/systemd /var/lib -maxdepth 4 -name '*smallfirst*' | diff /dev/null -
+find /etc /usr/{bin,sbin,share} /lib/systemd /var/lib -maxdepth 4 -name '*smallfirst*' | diff /dev/null -
 `}.Run(t)
 }
 

@@ -19,6 +19,11 @@ trap 'rm -rf "$stage"' EXIT
 pack() {
 	local root=$stage/$1 script
 	packaging/install.sh install "$root" /usr "$1"
+	if [ "$1" = smallfirst-host ]; then
+		# A hypervisor needs "smallfirst enrol" without the controller's service, and may have both packages.
+		install -D -m 755 bin/smallfirst "$root/usr/lib/smallfirst-host/smallfirst"
+		install -D -m 755 packaging/deb/smallfirst-host/smallfirst "$root/usr/sbin/smallfirst"
+	fi
 	# Debian 12 and Ubuntu 22.04 keep units here.
 	mkdir "$root/lib"
 	mv "$root/usr/lib/systemd" "$root/lib/"
