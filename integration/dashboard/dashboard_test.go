@@ -78,7 +78,7 @@ func TestShowsARealFleetAndChangesItsPolicy(t *testing.T) {
 	b.enter("#burst", "100")
 	b.click("#apply")
 	b.sees("#rollout", `revision 6\s+Confirmed by 2 of 2 hosts`)
-	if meters := hv1.Meters(); !strings.Contains(meters, "rate=20000 burst_size=800") {
+	if meters := hv1.Host.Ofctl("dump-meters", "sf-br0"); !strings.Contains(meters, "rate=20000 burst_size=800") {
 		t.Errorf("the rollout is shown complete, but the meters are:\n%s", meters)
 	}
 
@@ -90,6 +90,14 @@ func TestShowsARealFleetAndChangesItsPolicy(t *testing.T) {
 	b.sees("#hosts", `(?s)<img src=x>.*ovs-vsctl set interface backup-1`)
 	b.counts("main script, main img", 0)
 	b.await("document.title", "^smallfirst$")
+
+	b.click("#hosts summary")
+	b.sees("#hosts", `(?s)br0 has its meters on sf-br0.*eth0 uplink \w`)
+	twin := l.AddHost("twin")
+	twin.Vsctl("set", "open_vswitch", ".", "external_ids:system-id=hv2")
+	twin.SetManager(c)
+	b.sees("#hosts", `The host hv2 at \S+ was turned away`)
+	b.sees("#tiles", "1 turned away")
 
 	c.Kill()
 	b.sees("#trouble", "out of date")

@@ -5,12 +5,14 @@ package enrol_test
 
 import (
 	"errors"
+	"net/netip"
 	"os/exec"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/smallfirst/smallfirst/api"
+	"github.com/smallfirst/smallfirst/internal/lab"
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
 	"github.com/smallfirst/smallfirst/internal/lab/scene"
 )
@@ -131,6 +133,10 @@ func TestLeaveKeepsOtherBridgesAndFindsAPlainManager(t *testing.T) {
 	s.AwaitQueues("br0", "eth0")
 	s.Check(scene.Contains(smallfirst(s, "leave", "br1"), "the managers stay"))
 	s.Check(scene.Lacks(other.Flows(), "0x5f5f"))
+	shown, err := s.Controller.CLI("hosts", "hv1")
+	s.Check(err)
+	s.Check(scene.Contains(shown, "Its meters are on bridge sf-br0"))
+	s.Check(scene.Contains(shown, "\nsf-br0-to  ignore"))
 	s.AssertTagging(s.VM1)
 
 	s.Eventually("the manager shows the controller's lock", func() error {
@@ -138,4 +144,36 @@ func TestLeaveKeepsOtherBridgesAndFindsAPlainManager(t *testing.T) {
 	})
 	smallfirst(s, "leave")
 	s.Check(scene.Same(everything(s), before))
+}
+
+func TestLeaveWithoutAControllerKeepsOtherBridges(t *testing.T) {
+	s := scene.Cabled(t)
+	other := s.Host.AddBridge("br1")
+	other.AddGuest("vm3")
+	other.AddUplink("eth1")
+	flows := other.Flows()
+	s.Enrol(other)
+	s.AwaitQueues("br0", "eth0")
+	s.AwaitQueues("br1", "eth1")
+	s.AssertTagging(s.VM1)
+	s.Controller.Kill()
+	qos := s.Host.Vsctl("get", "port", "eth0", "qos")
+
+	smallfirst(s, "leave", "br1")
+	s.Check(scene.Same(other.Flows(), flows))
+	s.Check(scene.Same(s.Host.Vsctl("list-br"), "br0\nbr1\nsf-br0"))
+	s.Check(scene.Same(s.Host.Vsctl("get", "port", "eth1", "qos", "--", "get", "port", "eth0", "qos"), "[]\n"+qos))
+	s.Check(scene.Same(s.Host.Vsctl("get-manager"), s.Controller.ManagerTarget()))
+	labtest.Delivered(t, s.VM1.Send(s.Far, s.Few(lab.UDP, false)))
+	s.Check(scene.Contains(s.Bridge.Flows(), "0x5f5f"))
+}
+
+func TestEnrolWarnsOfASecureBridgeThatHasTheHostsAddress(t *testing.T) {
+	s := scene.Cabled(t)
+	s.Host.Vsctl("set-fail-mode", "br0", "secure")
+	s.Host.Interface("br0").SetUp(true)
+	s.Host.Interface("br0").AddAddress(netip.MustParsePrefix("192.0.2.1/24"))
+	output := smallfirst(s, "enrol", "--dry-run", "--controller", "tcp:192.0.2.10")
+	s.Check(scene.Contains(output, "cannot be reached"))
+	s.Check(scene.Contains(output, "address is on bridge br0, which is fail_mode=secure"))
 }
