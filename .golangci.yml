@@ -10,7 +10,7 @@ linters:
     #   cmd
     #   internal/server
     #   api, internal/dashboard
-    #   internal/fleet, internal/switches, internal/controller
+    #   internal/fleet, internal/switches, internal/controller, internal/hostsetup
     #   internal/store, internal/switches/driver, internal/engine/openflow, internal/host
     #   internal/engine, internal/plan, internal/queues
     #   internal/enrolment, internal/problem
@@ -74,7 +74,7 @@ linters:
           files:
             - "!$test"
             - *above
-            - "!**/internal/{server,controller,engine/*,host}/*.go"
+            - "!**/internal/{server,controller,hostsetup,engine/*,host}/*.go"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/engine/
               desc: layers below an engine know only the interface in internal/engine
@@ -90,7 +90,7 @@ linters:
           files:
             - "!$test"
             - *above
-            - "!**/internal/{server,fleet,controller}/*.go"
+            - "!**/internal/{server,fleet,controller,hostsetup}/*.go"
             - "!**/internal/{engine,host,switches,plan}/**"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/engine$
