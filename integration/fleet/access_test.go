@@ -71,7 +71,7 @@ func TestOnlyAHostWithItsOwnCertificateIsServed(t *testing.T) {
 	}{
 		{"no TLS", "TLS handshake", func() { hv2.Host.SetManager(machine) }},
 		{"another authority's certificate", "unknown authority", func() { theirs.dial(hv2, "hv2", ours, machine) }},
-		{"hv1's name with its own certificate", "has a certificate for", func() {
+		{"hv1's name with its own certificate", "its certificate is for", func() {
 			hv2.Host.Vsctl("set", "open_vswitch", ".", "external_ids:system-id=hv1")
 			ours.dial(hv2, "hv2", ours, machine)
 		}},
