@@ -1,23 +1,149 @@
 package fakeswitch
 
 import (
-	"errors"
-	"net"
-	"net/netip"
+	"maps"
 	"slices"
-	"sync"
 )
 
-// Bridge holds flows and meters.
-type Bridge struct {
+// bridge holds flows and meters.
+type bridge struct {
+	name       string
 	datapathID uint64
-
-	mu   sync.Mutex
-	conn net.Conn
-	// flows holds each flow as it is reported, by table, priority and match.
-	flows      map[string][]byte
+	lastPort   int
+	routes     []route
+	// queues are pairs of a port and a queue.
+	queues [][2]uint32
+	// listeners have asked for events.
+	listeners map[*peer]bool
+	// flows are by table, priority and match.
+	flows      map[string]flow
 	selections map[string][][]byte
 	meters     map[uint32]*meter
+}
+
+func newBridge(name string, datapathID uint64) *bridge {
+	return &bridge{
+		name: name, datapathID: datapathID, listeners: map[*peer]bool{},
+		flows: map[string]flow{}, selections: map[string][][]byte{}, meters: map[uint32]*meter{},
+	}
+}
+
+// refusal is the type and code of an OpenFlow error. Zero is none.
+type refusal uint32
+
+const (
+	tableFull    refusal = 5<<16 | 1
+	meterExists  refusal = 12<<16 | 1
+	invalidMeter refusal = 12<<16 | 2
+	unknownMeter refusal = 12<<16 | 3
+	outOfMeters  refusal = 12<<16 | 10
+	bundleFailed refusal = 17<<16 | 13
+)
+
+// flow is an entry as it is reported. It is replaced whole, never changed.
+type flow []byte
+
+const flowMatchAt, flowCountersSize = 24, 16
+
+// padded is the size of the match at the start of wire.
+func padded(wire []byte) int { return (int(be.Uint16(wire[2:])) + 7) &^ 7 }
+
+func (f flow) table() uint8   { return f[4] }
+func (f flow) expires() bool  { return be.Uint16(f[8:]) != 0 }
+func (f flow) cookie() uint64 { return be.Uint64(f[16:]) }
+
+// counters starts with the flow's counters, and goes on with its instructions.
+func (f flow) counters() []byte { return f[flowMatchAt+padded(f[flowMatchAt:]):] }
+func (f flow) packets() uint64  { return be.Uint64(f.counters()[8:]) }
+
+func (f flow) withPackets(packets uint64) flow {
+	f = slices.Clone(f)
+	be.PutUint64(f.counters()[8:], packets)
+	return f
+}
+
+// meter is the one that drops the flow's packets, or 0. Its action has to come first.
+func (f flow) meter() uint32 {
+	const actionMeter = 29
+	if do := f.counters()[flowCountersSize:]; len(do) >= 16 && be.Uint16(do[8:]) == actionMeter {
+		return be.Uint32(do[12:])
+	}
+	return 0
+}
+
+func parseFlowMod(mod []byte) (key string, f flow, adds bool) {
+	const add, matchAt = 0, 40
+	cookie, table, command, idle, priority := mod[:8], mod[16], mod[17], mod[18:20], mod[22:24]
+	match := mod[matchAt:][:padded(mod[matchAt:])]
+	counters := []byte{0, 0, 0, flowCountersSize, 0x80, 0x02, 4 << 1, 8, flowCountersSize - 1: 0}
+	f = slices.Concat([]byte{0, 0, 0, 0, table, 0}, priority, idle, make([]byte, 6), cookie, match, counters, mod[matchAt+len(match):])
+	be.PutUint16(f, uint16(len(f)))
+	return string(slices.Concat([]byte{table}, priority, match)), f, command == add
+}
+
+// changeFlows makes all the changes or none, and tells which one it refuses.
+func (b *bridge) changeFlows(mods [][]byte, limit int) (refused int, why refusal) {
+	clear(b.selections)
+	before := map[string]flow{}
+	for i, mod := range mods {
+		key, f, adds := parseFlowMod(mod)
+		old := b.flows[key]
+		if _, noted := before[key]; !noted {
+			before[key] = old
+		}
+		switch {
+		case !adds:
+			if old != nil && old.cookie() == f.cookie() {
+				delete(b.flows, key)
+			}
+		case f.meter() != 0 && b.meters[f.meter()] == nil:
+			why = invalidMeter
+		case old != nil:
+			b.flows[key] = f.withPackets(old.packets())
+		case limit != 0 && f.table() == 0 && b.flowsInFirstTable() >= limit:
+			why = tableFull
+		default:
+			b.flows[key] = f
+		}
+		if why != 0 {
+			maps.Copy(b.flows, before)
+			b.deleteFlows(func(f flow) bool { return f == nil })
+			return i, why
+		}
+	}
+	return 0, 0
+}
+
+func (b *bridge) flowsInFirstTable() (count int) {
+	for _, f := range b.flows {
+		if f.table() == 0 {
+			count++
+		}
+	}
+	return count
+}
+
+func (b *bridge) deleteFlows(matches func(flow) bool) {
+	clear(b.selections)
+	maps.DeleteFunc(b.flows, func(_ string, f flow) bool { return matches(f) })
+}
+
+// selectFlows remembers its answers until a flow changes, so that the controller's regular checks
+// take little of the CPU that the fake shares with it.
+func (b *bridge) selectFlows(request []byte) [][]byte {
+	const anyTable = 0xff
+	selected, known := b.selections[string(request)]
+	if known {
+		return selected
+	}
+	table, cookie, mask := request[0], be.Uint64(request[16:]), be.Uint64(request[24:])
+	for _, f := range b.flows {
+		if (table == anyTable || table == f.table()) && (f.cookie()^cookie)&mask == 0 {
+			selected = append(selected, f)
+		}
+	}
+	b.selections[string(request)] = selected
+	return selected
 }
 
 type meter struct {
@@ -27,57 +153,27 @@ type meter struct {
 	drops   uint64
 }
 
-func newBridge(datapathID uint64) *Bridge {
-	return &Bridge{datapathID: datapathID, flows: map[string][]byte{}, selections: map[string][][]byte{}, meters: map[uint32]*meter{}}
-}
-
-func (b *Bridge) changeFlow(mod []byte) {
-	const add, matchAt = 0, 40
-	cookie, table, command, idle, priority := mod[:8], mod[16], mod[17], mod[18:20], mod[22:24]
-	matchEnd := matchAt + (int(be.Uint16(mod[matchAt+2:]))+7)&^7
-	key := string(slices.Concat([]byte{table}, priority, mod[matchAt:matchEnd]))
-	clear(b.selections)
-	if command != add {
-		delete(b.flows, key)
-		return
-	}
-	noCounters := []byte{0, 0, 0, 4, 0, 0, 0, 0}
-	entry := slices.Concat([]byte{0, 0, 0, 0, table, 0}, priority, idle, make([]byte, 6), cookie, mod[matchAt:matchEnd], noCounters, mod[matchEnd:])
-	be.PutUint16(entry, uint16(len(entry)))
-	b.flows[key] = entry
-}
-
-// selectFlows remembers its answers until a flow changes, so that the controller's regular checks
-// take little of the CPU that the fake shares with it.
-func (b *Bridge) selectFlows(request []byte) [][]byte {
-	const anyTable = 0xff
-	entries, known := b.selections[string(request)]
-	if known {
-		return entries
-	}
-	table, cookie, mask := request[0], be.Uint64(request[16:]), be.Uint64(request[24:])
-	for _, entry := range b.flows {
-		if (table == anyTable || table == entry[4]) && (be.Uint64(entry[16:])^cookie)&mask == 0 {
-			entries = append(entries, entry)
-		}
-	}
-	b.selections[string(request)] = entries
-	return entries
-}
-
-func (b *Bridge) changeMeter(mod []byte) {
-	const remove = 2
+func (b *bridge) changeMeter(mod []byte, room int) refusal {
+	const add, remove = 0, 2
 	id := be.Uint32(mod[4:])
-	if be.Uint16(mod) == remove {
+	switch command, exists := be.Uint16(mod), b.meters[id] != nil; {
+	case command == remove:
 		delete(b.meters, id)
-		return
-	}
-	if b.meters[id] == nil {
+		b.deleteFlows(func(f flow) bool { return f.meter() == id })
+		return 0
+	case command == add && exists:
+		return meterExists
+	case command == add && len(b.meters) >= room:
+		return outOfMeters
+	case command == add:
 		b.meters[id] = &meter{}
+	case !exists:
+		return unknownMeter
 	}
 	// A description is the request with its length in place of the command.
 	m := b.meters[id]
 	m.description = append(be.AppendUint16(m.description[:0], uint16(len(mod))), mod[2:]...)
+	return 0
 }
 
 func (m *meter) stats(id uint32) []byte {
@@ -93,54 +189,16 @@ func (m *meter) stats(id uint32) []byte {
 	return entry
 }
 
-// MetersAt counts the meters whose rate is so many kbit/s.
-func (b *Bridge) MetersAt(kbps uint32) (count int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, m := range b.meters {
-		if be.Uint32(m.description[12:]) == kbps {
-			count++
+// MetersAt counts the host's meters whose rate is so many kbit/s.
+func (h *Host) MetersAt(kbps uint32) (count int) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, b := range h.bridges {
+		for _, m := range b.meters {
+			if be.Uint32(m.description[12:]) == kbps {
+				count++
+			}
 		}
 	}
 	return count
-}
-
-// Flood makes a meter drop from now on.
-func (b *Bridge) Flood(meterID uint32) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if m := b.meters[meterID]; m != nil {
-		m.flooded = true
-	}
-}
-
-// Report sends the controller a guest's IPv4 packet, with the given registers set.
-func (b *Bridge) Report(port int, to netip.Addr, registers map[uint8]uint32) error {
-	match := be.AppendUint32([]byte{0, 1, 0, 0, 0x80, 0, 0, 4}, uint32(port))
-	for register, value := range registers {
-		match = be.AppendUint32(append(match, 0, 1, register<<1, 4), value)
-	}
-	be.PutUint16(match[2:], uint16(len(match)))
-	body := slices.Concat(make([]byte, 16), match, make([]byte, -len(match)&7+2), Frame(guestMAC(port), guestMAC(0), to, 0))
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.conn == nil {
-		return errors.New("the bridge has not connected")
-	}
-	_, err := b.conn.Write(appendMessage(nil, typePacketIn, 0, body))
-	return err
-}
-
-// Frame builds a UDP datagram from 192.0.2.1 with a payload of zeros.
-func Frame(fromMAC, toMAC []byte, to netip.Addr, payload int) []byte {
-	ip := append([]byte{0x45, 0, 0, 0, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 2, 1}, to.AsSlice()...)
-	be.PutUint16(ip[2:], uint16(28+payload))
-	var sum uint32
-	for word := range slices.Chunk(ip, 2) {
-		sum += uint32(be.Uint16(word))
-	}
-	sum = sum>>16 + sum&0xffff
-	be.PutUint16(ip[10:], ^uint16(sum>>16+sum))
-	udp := append(be.AppendUint16([]byte{0x40, 0, 0, 9}, uint16(8+payload)), make([]byte, 2+payload)...)
-	return slices.Concat(toMAC, fromMAC, []byte{0x08, 0}, ip, udp)
 }

@@ -1,36 +1,30 @@
 package fakeswitch
 
 import (
-	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
-	"net"
-	"reflect"
 	"slices"
-
-	"github.com/smallfirst/smallfirst/ovsdb"
 )
 
-// row holds values in the notation of RFC 7047.
-type row = map[string]any
+// record is a row with its table. Its columns are replaced whole, never changed.
+type record struct {
+	table   string
+	columns row
+}
 
 type database struct {
-	tables map[string]map[string]row
-	lastID int
-	// targets gets the target of the first Controller row.
-	targets chan string
+	records map[string]record
+	root    string
+	lastID  int
+	// before holds what each record was, of those that have changed since the last commit.
+	before map[string]record
 }
 
 func newDatabase() *database {
-	return &database{tables: map[string]map[string]row{}, targets: make(chan string, 1)}
-}
-
-func mapOf(keysAndValues ...string) any {
-	pairs := []any{}
-	for pair := range slices.Chunk(keysAndValues, 2) {
-		pairs = append(pairs, []any{pair[0], pair[1]})
-	}
-	return []any{"map", pairs}
+	db := &database{records: map[string]record{}, before: map[string]record{}}
+	db.root = text(db.insert("Open_vSwitch", row{}))
+	return db
 }
 
 func (db *database) newID() string {
@@ -38,176 +32,119 @@ func (db *database) newID() string {
 	return fmt.Sprintf("00000000-0000-4000-8000-%012x", db.lastID)
 }
 
-func (db *database) put(table, id string, r row) {
-	if db.tables[table] == nil {
-		db.tables[table] = map[string]row{}
+func (db *database) get(id, column string) any { return db.records[id].columns[column] }
+
+// ids lists a table's rows, oldest first.
+func (db *database) ids(table string) (ids []string) {
+	for id, r := range db.records {
+		if r.table == table {
+			ids = append(ids, id)
+		}
 	}
-	db.tables[table][id] = r
+	slices.Sort(ids)
+	return ids
+}
+
+// put deletes the row if r has no table.
+func (db *database) put(id string, r record) {
+	if _, noted := db.before[id]; !noted {
+		db.before[id] = db.records[id]
+	}
+	if db.records[id] = r; r.table == "" {
+		delete(db.records, id)
+	}
 }
 
 // insert returns a reference to the new row.
-func (db *database) insert(table string, r row) any {
+func (db *database) insert(table string, columns row) any {
 	id := db.newID()
-	db.put(table, id, r)
-	return []any{"uuid", id}
+	db.put(id, record{table, columns})
+	return reference(id)
 }
 
-// schema offers every column that the controller knows, except one that release 3.1 lacks.
-func schema() any {
-	tables := row{}
-	for name, example := range map[string]any{
-		"Open_vSwitch": ovsdb.Switch{}, "Bridge": ovsdb.Bridge{}, "Port": ovsdb.Port{}, "Interface": ovsdb.Interface{},
-		"Controller": ovsdb.Controller{}, "QoS": ovsdb.QoS{}, "Queue": ovsdb.Queue{},
-		"Datapath": ovsdb.Datapath{}, "CT_Zone": ovsdb.Zone{}, "CT_Timeout_Policy": ovsdb.TimeoutPolicy{},
-	} {
-		columns := row{}
-		for field := range reflect.TypeOf(example).Fields() {
-			columns[field.Tag.Get("json")] = row{}
+func (db *database) insertPort(name string, iface row) any {
+	iface["name"] = name
+	return db.insert("Port", row{"name": name, "interfaces": db.insert("Interface", iface)})
+}
+
+// set does nothing to a row that is gone, or that has these values already.
+func (db *database) set(id string, columns row) {
+	r, exists := db.records[id]
+	for column, value := range columns {
+		if exists && !sameValue(r.columns[column], value) {
+			r.columns = maps.Clone(r.columns)
+			maps.Copy(r.columns, columns)
+			db.put(id, r)
+			return
 		}
-		delete(columns, "limit")
-		tables[name] = row{"columns": columns}
 	}
-	return row{"tables": tables}
+}
+
+func (db *database) mutate(id, column, mutator string, argument any) {
+	db.set(id, row{column: mutated(db.get(id, column), mutator, argument)})
+}
+
+// collectGarbage drops the rows that nothing leads to, and checks what is left.
+func (db *database) collectGarbage() (err error) {
+	reached, names := map[string]bool{}, map[[2]string]bool{}
+	var reach func(id string)
+	reach = func(id string) {
+		r, exists := db.records[id]
+		if !exists {
+			err = errors.New("referential integrity violation")
+		}
+		if reached[id] {
+			return
+		}
+		if name := [2]string{r.table, text(r.columns["name"])}; name[1] != "" {
+			if names[name] {
+				err = errors.New("constraint violation")
+			}
+			names[name] = true
+		}
+		reached[id] = true
+		for _, value := range r.columns {
+			visitReferences(value, reach)
+		}
+	}
+	for _, id := range slices.Concat([]string{db.root}, db.ids("QoS"), db.ids("Queue")) {
+		reach(id)
+	}
+	for id := range db.records {
+		if !reached[id] {
+			db.put(id, record{})
+		}
+	}
+	return err
+}
+
+func (db *database) rollBack() {
+	for id, r := range db.before {
+		db.put(id, r)
+	}
+	clear(db.before)
 }
 
 // updates are rows by table and UUID, as a monitor reports them.
 type updates map[string]map[string]row
 
-func (u updates) note(table, id string, r row) {
+func (u updates) note(table, id string, columns row) {
 	if u[table] == nil {
 		u[table] = map[string]row{}
 	}
-	u[table][id] = row{"new": r}
+	u[table][id] = row{"new": columns}
 }
 
-func (db *database) serve(conn net.Conn) {
-	in, out := json.NewDecoder(conn), json.NewEncoder(conn)
-	in.UseNumber()
-	for {
-		var request struct {
-			Method string
-			Params []any
-			ID     any
-		}
-		if in.Decode(&request) != nil {
-			return
-		}
-		var result any = row{}
-		changed := updates{}
-		switch request.Method {
-		case "echo":
-			result = request.Params
-		case "get_schema":
-			result = schema()
-		case "lock", "steal":
-			result = row{"locked": true}
-		case "monitor":
-			all := updates{}
-			for table, rows := range db.tables {
-				for id, r := range rows {
-					all.note(table, id, r)
-				}
-			}
-			result = all
-		case "transact":
-			result = db.transact(request.Params[1:], changed)
-		}
-		if len(changed) > 0 && out.Encode(row{"id": nil, "method": "update", "params": []any{nil, changed}}) != nil {
-			return
-		}
-		if out.Encode(row{"id": request.ID, "result": result, "error": nil}) != nil {
-			return
+// commit returns what has changed since the last one.
+func (db *database) commit() updates {
+	changed := updates{}
+	for id, old := range db.before {
+		if r, exists := db.records[id]; exists {
+			changed.note(r.table, id, r.columns)
+		} else if old.table != "" {
+			changed.note(old.table, id, nil)
 		}
 	}
-}
-
-// transact takes waits and asserts as met, since the host has one writer.
-func (db *database) transact(operations []any, changed updates) (results []row) {
-	named := map[string]string{}
-	for _, operation := range operations {
-		if name, ok := operation.(row)["uuid-name"].(string); ok {
-			named[name] = db.newID()
-		}
-	}
-	for _, operation := range operations {
-		results = append(results, row{})
-		op := resolve(operation, named).(row)
-		table, _ := op["table"].(string)
-		var id string
-		if where, ok := op["where"].([]any); ok {
-			id = where[0].([]any)[2].([]any)[1].(string)
-		}
-		switch op["op"] {
-		case "insert":
-			id = named[op["uuid-name"].(string)]
-			db.put(table, id, op["row"].(row))
-			if target, ok := db.tables[table][id]["target"].(string); ok && len(db.targets) == 0 {
-				db.targets <- target
-			}
-		case "update":
-			maps.Copy(db.tables[table][id], op["row"].(row))
-		case "mutate":
-			for _, mutation := range op["mutations"].([]any) {
-				mutate(db.tables[table][id], mutation.([]any))
-			}
-		case "delete":
-			delete(db.tables[table], id)
-		default:
-			continue
-		}
-		changed.note(table, id, db.tables[table][id])
-	}
-	return results
-}
-
-// resolve replaces each named-uuid with its UUID.
-func resolve(value any, named map[string]string) any {
-	switch value := value.(type) {
-	case row:
-		for key, member := range value {
-			value[key] = resolve(member, named)
-		}
-	case []any:
-		if len(value) == 2 && value[0] == "named-uuid" {
-			return []any{"uuid", named[value[1].(string)]}
-		}
-		for i, item := range value {
-			value[i] = resolve(item, named)
-		}
-	}
-	return value
-}
-
-func mutate(r row, mutation []any) {
-	column, mutator := mutation[0].(string), mutation[1]
-	kind, have := members(r[column])
-	givenKind, given := members(mutation[2])
-	switch mutator {
-	case "+=": // only next_cfg is counted up, and the fake has applied it at once
-		count, _ := r[column].(int)
-		r[column], r["cur_cfg"] = count+1, count+1
-	case "insert":
-		r[column] = []any{givenKind, append(have, given...)}
-	case "delete":
-		if len(have) > 0 {
-			r[column] = []any{kind, slices.DeleteFunc(have, func(member any) bool {
-				if kind == "map" && givenKind == "set" {
-					member = member.([]any)[0]
-				}
-				return slices.ContainsFunc(given, func(unwanted any) bool { return reflect.DeepEqual(member, unwanted) })
-			})}
-		}
-	}
-}
-
-// members takes a set or a map apart. An atom is a set of one.
-func members(value any) (kind string, all []any) {
-	if tagged, ok := value.([]any); ok && (tagged[0] == "set" || tagged[0] == "map") {
-		all, _ = tagged[1].([]any)
-		return tagged[0].(string), all
-	}
-	if value == nil {
-		return "set", nil
-	}
-	return "set", []any{value}
+	clear(db.before)
+	return changed
 }

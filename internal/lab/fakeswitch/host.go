@@ -1,47 +1,55 @@
-// Package fakeswitch is a fake Open vSwitch host, light enough to run by the thousand. It speaks
-// OVSDB and OpenFlow over real connections, and keeps the rows, flows and meters that it is given.
-// It forwards nothing, checks no flow, serves one controller, and answers at once.
+// Package fakeswitch is a fake Open vSwitch host, for faults and for scale: it is light enough to
+// run by the thousand. It speaks OVSDB and OpenFlow to any number of controllers, makes the
+// bridges that its database asks for, and keeps the flows and meters that it is given. It
+// forwards nothing, does not check what a flow does, and answers at once.
 package fakeswitch
 
 import (
 	"context"
 	"fmt"
 	"net"
-	"strings"
 	"sync"
-	"time"
 )
 
-const redialPause = 200 * time.Millisecond
+// Bridge and Uplink are the names of the bridge that a new host has, and of its uplink.
+const Bridge, Uplink = "br0", "eth0"
 
-// Dialer opens a connection, as net.Dialer's DialContext does.
-type Dialer func(ctx context.Context, network, address string) (net.Conn, error)
-
-// Host has one enrolled bridge, with an uplink and guests on the OpenFlow ports from 1 up.
+// Host is one ovsdb-server and one ovs-vswitchd. It is safe for concurrent use.
 type Host struct {
-	*Bridge
-	db *database
+	number int
+
+	mu      sync.Mutex
+	release Release
+	faults  Faults
+	db      *database
+	clients map[*client]bool
+	// transactions counts those of all clients.
+	transactions int
+	// locks lists each lock's holder, and then those who queue for it.
+	locks map[string][]*client
+	vswitchd
+	links
 }
 
-// NewHost makes a host. Each needs a number of its own.
+// NewHost makes a host of release 3.1 with one enrolled bridge, which has guests on the OpenFlow
+// ports from 1 up and a 10 Gbit/s uplink. Each host needs a number of its own.
 func NewHost(name string, number, guests int) *Host {
-	datapathID := uint64(number) + 1
-	db := newDatabase()
-	var ports []any
-	addPort := func(name string, ofport int, marks ...string) {
-		member := db.insert("Interface", row{"name": name, "ofport": ofport, "link_speed": 10_000_000_000, "external_ids": mapOf(marks...)})
-		ports = append(ports, db.insert("Port", row{"name": name, "interfaces": member}))
+	h := &Host{
+		number: number, release: Release31(), db: newDatabase(), clients: map[*client]bool{}, locks: map[string][]*client{},
+		vswitchd: vswitchd{bridges: map[string]*bridge{}}, links: links{open: map[route]context.CancelFunc{}},
 	}
+	ports := []any{h.db.insertPort(Bridge, row{"type": "internal"})}
 	for port := 1; port <= guests; port++ {
-		addPort(GuestPort(port), port, "attached-mac", net.HardwareAddr(guestMAC(port)).String())
+		marks := mapOf("attached-mac", net.HardwareAddr(guestMAC(port)).String())
+		ports = append(ports, h.db.insertPort(GuestPort(port), row{"ofport_request": integer(port), "external_ids": marks}))
 	}
-	addPort("eth0", guests+1, "smallfirst-role", "uplink")
-	db.insert("Bridge", row{
-		"name": "br0", "datapath_id": fmt.Sprintf("%016x", datapathID), "ports": []any{"set", ports},
-		"external_ids": mapOf("smallfirst", "true"),
-	})
-	db.insert("Open_vSwitch", row{"ovs_version": "3.1.0", "external_ids": mapOf("system-id", name)})
-	return &Host{Bridge: newBridge(datapathID), db: db}
+	ports = append(ports, h.db.insertPort(Uplink, row{
+		"ofport_request": integer(guests + 1), "link_speed": integer(10_000_000_000), "external_ids": mapOf("smallfirst-role", "uplink"),
+	}))
+	bridge := h.db.insert("Bridge", row{"name": Bridge, "ports": setOf(ports...), "external_ids": mapOf("smallfirst", "true")})
+	h.db.set(h.db.root, row{"bridges": bridge, "ovs_version": h.release.Version, "external_ids": mapOf("system-id", name)})
+	h.settle()
+	return h
 }
 
 // GuestPort names a guest's port by its number.
@@ -49,31 +57,34 @@ func GuestPort(port int) string { return fmt.Sprint("tap", port) }
 
 func guestMAC(port int) []byte { return []byte{2, 0, 0, 0, byte(port >> 8), byte(port)} }
 
-// Run keeps the host connected to a manager, and its bridge to whatever that names, until ctx ends.
-func (h *Host) Run(ctx context.Context, dial Dialer, manager string) {
-	var bridge sync.WaitGroup
-	bridge.Go(func() {
-		select {
-		case target := <-h.db.targets:
-			keepDialling(ctx, dial, strings.TrimPrefix(target, "tcp:"), h.serve)
-		case <-ctx.Done():
+// Run adds managers, as ovs-vsctl set-manager does. Until ctx ends it keeps the host connected
+// to all that its database names.
+func (h *Host) Run(ctx context.Context, dial Dialer, managers ...string) {
+	h.change(func() {
+		h.ctx, h.dial = ctx, dial
+		for _, address := range managers {
+			h.db.mutate(h.db.root, "manager_options", "insert", h.db.insert("Manager", row{"target": "tcp:" + address}))
 		}
 	})
-	keepDialling(ctx, dial, manager, h.db.serve)
-	bridge.Wait()
+	<-ctx.Done()
+	h.change(func() { h.dial = nil })
+	h.workers.Wait()
 }
 
-func keepDialling(ctx context.Context, dial Dialer, address string, serve func(net.Conn)) {
-	for ctx.Err() == nil {
-		if conn, err := dial(ctx, "tcp", address); err == nil {
-			stop := context.AfterFunc(ctx, func() { conn.Close() })
-			serve(conn)
-			stop()
-			conn.Close()
-		}
-		select {
-		case <-time.After(redialPause):
-		case <-ctx.Done():
-		}
+// change makes an edit that cannot fail, and lets all else follow.
+func (h *Host) change(edit func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	edit()
+	h.settle()
+}
+
+// settle tells the clients of a change and, apart from that, of what ovs-vswitchd makes of it.
+func (h *Host) settle() {
+	h.publish()
+	if !h.faults.Frozen {
+		h.reconfigure()
 	}
+	h.relink()
+	h.publish()
 }

@@ -56,7 +56,7 @@ func (b bench) realBridges(ctx context.Context) error {
 		arm := fmt.Sprintf("%d bridges", count)
 		arms = append(arms, arm)
 		err := b.stage(ctx, arm, func(r rig) {
-			hosts, bridges := r.buildBridges(count)
+			hosts := r.buildBridges(count)
 			samples = nil
 			kbps := 20_000
 			for range b.Rollouts {
@@ -64,11 +64,7 @@ func (b bench) realBridges(ctx context.Context) error {
 				samples = append(samples, r.rollOut(kbps))
 			}
 			rollouts.Arm(arm).Add(samples)
-			for _, bridge := range bridges {
-				if got := strings.Count(bridge.Meters(), fmt.Sprintf("rate=%d ", kbps)); got < pairsPerBridge {
-					r.Check(fmt.Errorf("%s of %s has %d meters at the confirmed rate", bridge.Name, bridge.Host.Name, got))
-				}
-			}
+			r.checkMeters(hosts, kbps)
 			memory.Arm(arm).Add(r.peakMegabytes())
 			baseline.Arm(arm).Add(1000 * r.loopOfctl(hosts, kbps+1).Seconds())
 		})
@@ -84,7 +80,7 @@ func (b bench) realBridges(ctx context.Context) error {
 	return nil
 }
 
-func (r rig) buildBridges(count int) (hosts []*lab.Host, bridges []*lab.Bridge) {
+func (r rig) buildBridges(count int) (hosts []*lab.Host) {
 	outside := r.addOutside()
 	var taps []tap
 	for i := range count {
@@ -94,7 +90,7 @@ func (r rig) buildBridges(count int) (hosts []*lab.Host, bridges []*lab.Bridge) 
 		host := hosts[len(hosts)-1]
 		bridge := host.AddBridge(fmt.Sprint("br", i%bridgesPerHost))
 		host.Vsctl("--no-wait", "set", "bridge", bridge.Name, "external_ids:smallfirst=true")
-		bridges, taps = append(bridges, bridge), append(taps, addTap(bridge, outside, i))
+		taps = append(taps, addTap(bridge, outside, i))
 	}
 	for _, host := range hosts {
 		host.SetManager(r.controller)
@@ -105,7 +101,20 @@ func (r rig) buildBridges(count int) (hosts []*lab.Host, bridges []*lab.Bridge) 
 			t.greet(0, pairsPerBridge)
 		}
 	})
-	return hosts, bridges
+	return hosts
+}
+
+// checkMeters asks the switches themselves whether the pairs have a rate that was confirmed.
+func (r rig) checkMeters(hosts []*lab.Host, kbps int) {
+	for _, host := range hosts {
+		described, err := r.api.Host(r.Context(), host.Name)
+		r.Check(err)
+		for _, bridge := range described.Bridges {
+			if got := strings.Count(host.Ofctl("dump-meters", bridge.MeterBridge), fmt.Sprintf("rate=%d ", kbps)); got < pairsPerBridge {
+				r.Check(fmt.Errorf("%s of %s has %d meters at the confirmed rate", bridge.Name, host.Name, got))
+			}
+		}
+	}
 }
 
 // loopOfctl ends the controller, which would undo the change, and times making it by hand.
@@ -116,7 +125,7 @@ func (r rig) loopOfctl(hosts []*lab.Host, kbps int) time.Duration {
 	scripts := map[string]string{}
 	for _, pair := range page.Items {
 		scripts[pair.Host] += fmt.Sprintf("ovs-ofctl -O OpenFlow15 mod-meter %s meter=%d,kbps,burst,stats,bands=type=drop,rate=%d,burst_size=240\n",
-			pair.Bridge, pair.MeterID, kbps)
+			pair.MeterBridge, pair.MeterID, kbps)
 	}
 	start := time.Now()
 	for _, host := range hosts {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/lab/fakeswitch"
-	"github.com/smallfirst/smallfirst/meter"
 )
 
 const (
@@ -97,7 +96,7 @@ func (r rig) simulate(count int) map[string]*fakeswitch.Host {
 	r.awaitPairs(count*pairsPerHost, 0, func() {
 		for _, host := range hosts {
 			for i := range pairsPerHost {
-				r.Check(host.Report(1+i/pairsPerGuest, destination(i%pairsPerGuest), nil))
+				r.Check(host.Report(1+i/pairsPerGuest, destination(i%pairsPerGuest)))
 			}
 		}
 	})
@@ -109,14 +108,11 @@ func (r rig) simulate(count int) map[string]*fakeswitch.Host {
 		r.Check(err)
 		large[name] = page.Items
 	}
-	layout := meter.DefaultLayout()
 	r.awaitPairs(count*pairsPerHost, count*largePerHost, func() {
 		for name, pairs := range large {
 			for _, pair := range pairs {
-				// The pipeline would leave the pair's stamp, of its first epoch, in this register.
-				stamp := (pair.MeterID-layout.FirstMeter)<<12 | 1
-				hosts[name].Flood(pair.MeterID)
-				r.Check(hosts[name].Report(1, pair.Addresses[0], map[uint8]uint32{layout.FirstRegister: stamp}))
+				r.Check(hosts[name].Flood(pair.MeterID, true))
+				r.Check(hosts[name].ReportEmptyBucket(1, pair.Addresses[0]))
 			}
 		}
 	})
