@@ -185,7 +185,7 @@ func (s *session) awaitsMeterBridge() bool {
 func (s *session) sync(ctx context.Context) error {
 	for s.follow(); !s.awaitsMeterBridge(); s.follow() {
 		if s.state.Settled() {
-			s.failure, s.synced, s.flowsLost = nil, true, false
+			s.failure, s.synced = nil, true
 			s.backoff.Reset()
 			if len(s.refusals) == 0 {
 				s.confirmed = s.followed
