@@ -72,16 +72,15 @@ func (b *bridge) report() report {
 		b.reportActive(&r)
 		return r
 	}
-	leaving := b.desired.holdsOurs && !r.withdrawn
 	switch {
 	case b.desired.refused:
 		r.state, r.revision = status.BridgeRefused, 0
-	case leaving:
+	case b.desired.holdsOurs:
 		r.state = status.BridgeLeaving
 	default:
 		r.state = status.BridgeOff
 	}
-	if leaving && b.overdue && b.desired.reachable {
+	if b.desired.holdsOurs && !r.withdrawn && b.overdue && b.desired.reachable {
 		r.problems = append(r.problems, problem.NotLeft(b.desired.Name, b.engine.Target))
 	}
 	return r
@@ -99,7 +98,7 @@ func (b *bridge) reportActive(r *report) {
 		r.state, r.revision, r.problems = status.BridgeRefused, 0, slices.Clone(s.refusals)
 	case s == nil || !s.synced || b.confirmed == nil || !b.confirmed.active:
 		r.state = status.BridgeConnecting
-	case s.flowsLost || s.findings.Bypassed:
+	case s.flowsLost || s.findings.Bypassed && len(desired.guests) > 0:
 		r.state = status.BridgeFailing
 	case b.confirmed.config.Enforce:
 		r.state = status.BridgeTagging

@@ -58,6 +58,8 @@ func planRows(db ovsdb.Database, host *hostState, progress map[ovsdb.UUID]progre
 	for _, id := range slices.Sorted(maps.Keys(host.bridges)) {
 		b, progress := host.bridges[id], progress[id]
 		leaving := !b.active && b.holdsOurs && !progress.withdrawn
+		// The revision is not applied until the rows have followed the flows.
+		t.unfinished = t.unfinished || leaving
 		t.planController(id, target, b.active || leaving && b.reachable)
 		if leaving && b.marked {
 			// Our flows still make conntrack entries, and the mark is how we know to come back.
