@@ -27,7 +27,7 @@ unit:
 # One package at a time: each has its own crowd of switches to keep fed.
 INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m
 # Emulation is slow, so Open vSwitch 3.5 meets the kernel datapath in these tests only.
-KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|OpenVSwitchRestarts
+KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|ReloadKeeps
 
 integration: build
 	@scripts/setup.sh test

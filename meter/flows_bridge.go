@@ -95,10 +95,16 @@ func (p pipeline) arrivalFlows(guests []*guest) []ofctl.Flow {
 			ofctl.Copy(p.flags().Span(bitGuest, 1), p.stamps().Span(bucketShift+guestBits, 1)))
 		return ofctl.Clone(noteSender, ofctl.Sequence(do...), expect(0))
 	}
+	// Each claim costs the packet a copy, and too many would overflow the datapath's queue
+	// of them. The hypervisor's word comes first.
 	claims := map[MAC]actions{}
-	for _, g := range guests {
-		for _, mac := range g.macs() {
-			claims[mac] = append(claims[mac], expect(g.Number))
+	for _, attached := range []bool{true, false} {
+		for _, g := range guests {
+			for _, mac := range g.macs() {
+				if (mac == g.MAC) == attached && len(claims[mac]) <= maxClaimsPerMAC {
+					claims[mac] = append(claims[mac], expect(g.Number))
+				}
+			}
 		}
 	}
 	flows := []ofctl.Flow{p.flow(tableArrive, 0, nil, arrive())}

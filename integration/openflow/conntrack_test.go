@@ -21,16 +21,13 @@ func TestLastingConnectionStaysSmallWithinTheRate(t *testing.T) {
 	s := scene.New(t)
 	s.Patch(map[string]any{"rate_bps": policy.Gbit, "burst_bytes": 10 * policy.MB})
 	s.Introduce(s.VM1, s.Far, false)
+	// A connection that two processors carry at the same instant is among the stated limits.
+	s.VM1.NIC.Peer.KeepOrder()
 	out, in := s.VM1.Connect(s.Far), s.Far.Connect(s.VM1)
 	for round := range 2 {
 		out.Send(500_000)
 		in.Send(500_000)
-		if packets := s.Sent(s.VM1); !s.Kernel() {
-			labtest.Tagged(t, packets, small)
-		} else if len(packets.Tagged(small)) <= len(packets)*9/10 {
-			// Here two processors carry one connection, and a packet may read another's stamp.
-			t.Errorf("only %d of %d packets are small", len(packets.Tagged(small)), len(packets))
-		}
+		labtest.Tagged(t, s.Sent(s.VM1), small)
 		if round == 0 {
 			s.Eventually("our conntrack entries have expired", func() error {
 				return scene.Lacks(s.Host.Appctl("dpctl/dump-conntrack"), "tcp,")

@@ -100,16 +100,16 @@ func TestThousandsOfDestinationsStayUnderTheCeiling(t *testing.T) {
 			return s.Packet(s.VM1).To(fmt.Sprintf("2001:db8:bad::%x", 1+i/2%[]int{maxPairs, destinations}[i%2])).UDP(7, 7, 1400)
 		})
 	})
-	ahead := scene.Lead(packets.Tagged(small), ceiling*6/5) / (4 * burst)
-	t.Logf("%.2f of the ceiling's burst ahead of 1.2 times its rate, and %.2f ahead of the rate itself", ahead, scene.Lead(packets.Tagged(small), ceiling)/(4*burst))
-	if ahead > 1.2 || len(packets.Tagged(small)) == 0 {
+	// The tenth is for the wire's clock: packets that were metered apart can arrive together.
+	ahead := scene.Lead(packets.Tagged(small), ceiling) / (4 * burst)
+	t.Logf("%.2f of the ceiling's burst ahead of its rate", ahead)
+	if ahead > 1.1 || len(packets.Tagged(small)) == 0 {
 		t.Errorf("%d small packets ran %.2f of the ceiling's burst ahead", len(packets.Tagged(small)), ahead)
 	}
 	guest := s.AwaitHost("the guest is at its cap", func(h api.Host) bool { return h.Bridges[0].Guests[0].Overflowed }).Bridges[0].Guests[0]
 	if guest.Pairs != maxPairs {
 		t.Errorf("the guest has %d pairs, not %d", guest.Pairs, maxPairs)
 	}
-
 }
 
 func TestUnparsedFramesAreForwardedCountedAndReported(t *testing.T) {

@@ -26,7 +26,7 @@ func (g Guest) pinSmall() string {
 // NoEntries is for a guest that has used up its conntrack entries, or its allowance of new ones.
 func (g Guest) NoEntries(higherLimit int) status.HostProblem {
 	return g.untracked(fmt.Sprintf("restart smallfirst serve with --zone-limit=%d", higherLimit),
-		"it opens connections faster than conntrack may take them, or its zone is full")
+		"it opens connections faster than conntrack may take them, or its zone is full; if that comes back at a higher limit, see smallfirst-zone-limits in the manual")
 }
 
 // NoEntriesAtAnyLimit is NoEntries where the limit cannot be raised much further.

@@ -105,6 +105,10 @@ func (b *bridge) reportActive(r *report) {
 	default:
 		r.state = status.BridgeObserving
 	}
+	if r.state == status.BridgeFailing {
+		// Whatever it once confirmed is not in force, and a rollout must not count it.
+		r.revision = 0
+	}
 	if b.overdue {
 		r.problems = append(r.problems, problem.NotConnected(desired.Name, desired.Name, b.engine.Target))
 	}
