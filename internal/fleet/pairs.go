@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -108,12 +109,20 @@ func orderFor(query status.PairQuery) func(a, b status.Pair) int {
 
 func byPlace(a, b status.Pair) int {
 	return cmp.Or(strings.Compare(a.Host, b.Host), strings.Compare(a.Bridge, b.Bridge), strings.Compare(a.Port, b.Port),
-		strings.Compare(a.Destination, b.Destination), strings.Compare(a.Cookie, b.Cookie))
+		strings.Compare(a.Destination, b.Destination), firstAddress(a).Compare(firstAddress(b)))
+}
+
+// firstAddress tells apart a port's pairs to a VM and to an address that the VM is named after.
+func firstAddress(p status.Pair) netip.Addr {
+	if len(p.Addresses) == 0 {
+		return netip.Addr{}
+	}
+	return p.Addresses[0]
 }
 
 // A cursor holds the fields that byPlace compares, so it stays good when its pair has gone.
 func encodeCursor(p status.Pair) string {
-	text, _ := json.Marshal([]string{p.Host, p.Bridge, p.Port, p.Destination, p.Cookie}) // strings always encode
+	text, _ := json.Marshal([]string{p.Host, p.Bridge, p.Port, p.Destination, firstAddress(p).String()}) // strings always encode
 	return base64.RawURLEncoding.EncodeToString(text)
 }
 
@@ -126,5 +135,6 @@ func decodeCursor(cursor string) (status.Pair, error) {
 	if err == nil {
 		err = json.Unmarshal(text, &fields)
 	}
-	return status.Pair{Host: fields[0], Bridge: fields[1], Port: fields[2], Destination: fields[3], Cookie: fields[4]}, err
+	address, _ := netip.ParseAddr(fields[4]) // a pair may have none
+	return status.Pair{Host: fields[0], Bridge: fields[1], Port: fields[2], Destination: fields[3], Addresses: []netip.Addr{address}}, err
 }
