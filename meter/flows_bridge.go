@@ -52,18 +52,26 @@ func (p pipeline) toTag(flags uint32) ofctl.Field {
 	return p.flags().Bits(flagGuest|flags, flagGuest|flagCopied|flags)
 }
 
+// write goes by way of the stamp's epoch, which has served its turn. From release 3.3,
+// setting a header field directly makes a mirror send the packet a second time.
+func (p pipeline) write(field ofctl.Span, bits uint16, value uint8) ofctl.Action {
+	return ofctl.Sequence(ofctl.Set(p.stamps().Bits(uint32(value), 1<<bits-1)), ofctl.Copy(p.stamps().Span(0, bits), field))
+}
+
+func (p pipeline) writeDSCP(dscp uint8) ofctl.Action { return p.write(ofctl.DSCPSpan(), 6, dscp) }
+
 // tag also clears the guest's VLAN priority, which switches may trust.
 func (p pipeline) tag(class ofctl.Action) ofctl.Action {
-	return when(p.Enforce, class, ofctl.Set(ofctl.VLANPriority(0)))
+	return when(p.Enforce, class, p.write(ofctl.VLANPrioritySpan(), 3, 0))
 }
 
 const priorityTagSmall, priorityTagLarge = 2, 1
 
 func (p pipeline) tagFlows(f family) []ofctl.Flow {
-	small := ofctl.Sequence(ofctl.Set(ofctl.DSCP(p.SmallDSCP)), when(p.SmallQueue != 0, ofctl.SetQueue(p.SmallQueue)))
+	small := ofctl.Sequence(p.writeDSCP(p.SmallDSCP), when(p.SmallQueue != 0, ofctl.SetQueue(p.SmallQueue)))
 	return []ofctl.Flow{
 		p.flow(tableTag, priorityTagSmall, fields{f.ip, p.toTag(flagSmall)}, p.tag(small)),
-		p.flow(tableTag, priorityTagLarge, fields{f.ip, p.toTag(0)}, p.tag(ofctl.Set(ofctl.DSCP(p.LargeDSCP)))),
+		p.flow(tableTag, priorityTagLarge, fields{f.ip, p.toTag(0)}, p.tag(p.writeDSCP(p.LargeDSCP))),
 	}
 }
 

@@ -63,25 +63,32 @@ func SetInPort(port uint32) Action { return Set(exactField(classNXM0, 2, uint64(
 // Output sends the packet out of a port, and then carries on.
 func Output(port uint32) Action { return standard(actionOutput).u32(port).u16(0).action() }
 
-// Span is a run of bits in a 32-bit field.
+// Span is a run of bits in a field.
 type Span struct {
 	id            fieldID
+	size          uint8 // of the whole field, in bytes
 	offset, width uint16
 }
 
 // Span is width bits of the register, from offset up.
-func (r Register) Span(offset, width uint16) Span { return Span{r.id(), offset, width} }
+func (r Register) Span(offset, width uint16) Span { return Span{r.id(), 4, offset, width} }
 
 // PacketMarkSpan is width bits of the packet's mark, from offset up.
-func PacketMarkSpan(offset, width uint16) Span { return Span{fieldPacketMark, offset, width} }
+func PacketMarkSpan(offset, width uint16) Span { return Span{fieldPacketMark, 4, offset, width} }
 
 // InPortSpan is all of the port that the packet came in by.
-func InPortSpan() Span { return Span{fieldInPort, 0, 32} }
+func InPortSpan() Span { return Span{fieldInPort, 4, 0, 32} }
+
+// DSCPSpan is the six bits of the IP header's code point.
+func DSCPSpan() Span { return Span{fieldDSCP, 1, 0, 6} }
+
+// VLANPrioritySpan is the three bits of the outer VLAN tag's priority.
+func VLANPrioritySpan() Span { return Span{fieldVLANTCI, 2, 13, 3} }
 
 // Copy writes the bits of one span into another, which must be as wide.
 func Copy(from, to Span) Action {
 	return standard(actionCopyField).u16(from.width).u16(from.offset).u16(to.offset).zeros(2).
-		u32(uint32(from.id) | 4).u32(uint32(to.id) | 4).action()
+		u32(uint32(from.id) | uint32(from.size)).u32(uint32(to.id) | uint32(to.size)).action()
 }
 
 // SetQueue picks the queue of whichever port the packet leaves by.
@@ -141,7 +148,7 @@ func (c Conntrack) Lookup(table uint8) Action { return c.action(0, table, Action
 func (c Conntrack) Commit(mark Action) Action { return c.action(1, noTable, mark) }
 
 // CopyToMark, within Commit, makes a register the connection's mark.
-func CopyToMark(r Register) Action { return Copy(r.Span(0, 32), Span{fieldCtMark, 0, 32}) }
+func CopyToMark(r Register) Action { return Copy(r.Span(0, 32), Span{fieldCtMark, 4, 0, 32}) }
 
 // Zone makes connection-tracking actions for one fixed zone.
 type Zone uint16

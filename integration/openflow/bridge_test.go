@@ -63,6 +63,14 @@ func meterOf(s *scene.Scene, pair api.Pair) string {
 	return s.Host.Ofctl("dump-meters", pair.MeterBridge, fmt.Sprintf("meter=%d", pair.MeterID))
 }
 
+// zoneOfVM1 is the first of its two conntrack zones.
+func zoneOfVM1(s *scene.Scene) (zone int) {
+	_, flags, _ := strings.Cut(s.Host.Ofctl("dump-flows", "br0", "table=213,reg14=1"), "set_field:")
+	_, err := fmt.Sscanf(flags, "0x%4x", &zone)
+	s.Check(err)
+	return zone
+}
+
 // openflow connects to a bridge as ovs-ofctl does.
 func openflow(s *scene.Scene, bridge *lab.Bridge) *ofctl.Conn {
 	socket, err := net.Dial("unix", filepath.Join(bridge.Host.RunDir, bridge.Name+".mgmt"))

@@ -5,7 +5,6 @@ package openflow
 import (
 	"fmt"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -45,10 +44,7 @@ func TestFullZoneCostsNoPacketAndNoNeighbour(t *testing.T) {
 	s.Introduce(s.VM1, s.Far, false)
 	// What the controller or smallfirst-host does, but with less room.
 	s.Host.Vsctl("set", "open_vswitch", ".", "external_ids:smallfirst-zone-limits=false")
-	var zone int
-	_, hook, _ := strings.Cut(s.Host.Ofctl("dump-flows", "br0", "table=213,reg14=1"), "set_field:")
-	_, err := fmt.Sscanf(hook, "0x%4x", &zone)
-	s.Check(err)
+	zone := zoneOfVM1(s)
 	s.Eventually("the zones can be limited by hand", func() error {
 		_, err := s.Host.Output("ovs-appctl", "dpctl/ct-set-limits", fmt.Sprintf("zone=%d,limit=%d", zone, limit), fmt.Sprintf("zone=%d,limit=%d", zone+1, limit))
 		return err

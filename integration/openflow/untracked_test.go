@@ -111,7 +111,7 @@ func TestControlSteadyConnectionsOutlastTheSweep(t *testing.T) {
 	const limit, perSecond, frame = 1024, 150, 60
 	s := untrackedScene(t, fmt.Sprint("--zone-limit=", limit))
 	s.Host.Run(s.Binary("smallfirst-host"), "apply", "--state-dir", s.Dir("helper"), "--ovs-rundir", s.Host.RunDir, "--scheduler", "off")
-	s.Check(scene.Contains(s.Host.Appctl("dpctl/ct-get-limits", "zone=60002"), fmt.Sprint("limit=", 16*limit, ",")))
+	s.Check(scene.Contains(s.Host.Appctl("dpctl/ct-get-limits", fmt.Sprint("zone=", zoneOfVM1(s))), fmt.Sprint("limit=", 16*limit, ",")))
 	packets := s.Blast(s.VM1, 8*frame*perSecond, 22*perSecond, func(i int) []byte { return s.Packet(s.VM1).UDP(10_000+i, 7, 18) })
 	labtest.Tagged(t, packets, small)
 }
