@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/smallfirst/smallfirst/internal/agent"
 	"github.com/smallfirst/smallfirst/internal/cli"
 	"github.com/smallfirst/smallfirst/internal/host"
 	"github.com/smallfirst/smallfirst/internal/host/setting"
@@ -35,7 +36,9 @@ func withHelper(cmd *cobra.Command, f *flags, use func(*host.Helper) error) erro
 	if err != nil {
 		return err
 	}
-	helper := host.New(options, logger(cmd))
+	f.agent.Logger = logger(cmd)
+	options.Agent = agent.New(f.agent)
+	helper := host.New(options, f.agent.Logger)
 	defer helper.Close()
 	return use(helper)
 }
@@ -57,6 +60,12 @@ func applyCommand() *cobra.Command {
 		return withHelper(cmd, f, func(helper *host.Helper) error {
 			if err := f.Threads.Validate(); err != nil {
 				return err
+			}
+			if len(f.agent.Bridges)+len(f.agent.Controllers) > 0 {
+				return cli.Usagef("only run can follow a --controller, or classify a --bridge")
+			}
+			if agent.HasRun(f.StateDir) {
+				return fmt.Errorf("an agent has set up this host, and apply would take its queues away; run restore first")
 			}
 			results, err := helper.Apply(cmd.Context())
 			return show(cmd, results, err)
@@ -83,20 +92,35 @@ func statusCommand() *cobra.Command {
 }
 
 func restoreCommand() *cobra.Command {
-	return command("restore", "Put back what was there before", "", func(cmd *cobra.Command, f *flags) error {
+	var keepTagging bool
+	cmd := command("restore", "Put back what was there before", "", func(cmd *cobra.Command, f *flags) error {
+		// An agent's rows are in the database that it used. The journal's own faults are reported below.
+		if recorded, _ := host.RecordedFlags(f.StateDir); len(recorded["ovs-rundir"]) == 1 && !f.recorded.Changed("ovs-rundir") {
+			f.OVSRunDir = recorded["ovs-rundir"][0]
+		}
 		return withHelper(cmd, f, func(helper *host.Helper) error {
-			results, err := helper.Restore()
+			restore := helper.Restore
+			if keepTagging && agent.HasRun(f.StateDir) {
+				restore = helper.RestoreScheduler
+			}
+			results, err := restore()
 			return show(cmd, results, err)
 		})
 	})
+	cmd.Flags().BoolVar(&keepTagging, "keep-tagging", false, "after a run with --bridge, put back only the scheduler's settings")
+	return cmd
 }
 
 func runCommand() *cobra.Command {
 	var address string
-	cmd := command("run", "Keep the settings in place, boost light threads and serve metrics", " --scheduler boost", func(cmd *cobra.Command, f *flags) error {
+	cmd := command("run", "Keep the settings in place, boost light threads and, as an agent, classify guests", " --scheduler boost", func(cmd *cobra.Command, f *flags) error {
 		// The work is serial, and idle processors would only wake one another.
-		runtime.GOMAXPROCS(1)
+		// An agent has a second, so that a new guest does not wait for a search of threads.
+		runtime.GOMAXPROCS(1 + min(len(f.agent.Bridges), 1))
 		return withHelper(cmd, f, func(helper *host.Helper) error {
+			if err := f.checkAgent(); err != nil {
+				return err
+			}
 			if address == "" {
 				return helper.Run(cmd.Context(), nil)
 			}

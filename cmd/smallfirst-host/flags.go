@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/smallfirst/smallfirst/internal/agent"
 	"github.com/smallfirst/smallfirst/internal/cli"
 	"github.com/smallfirst/smallfirst/internal/host"
 	"github.com/smallfirst/smallfirst/internal/host/sched"
@@ -26,6 +27,7 @@ import (
 // flags holds the options, and the text of those that need more parsing.
 type flags struct {
 	host.Options
+	agent                                                                    agent.Options
 	smallDSCP, scheduler, segment, threadName, slice, boostShare, boostBurst string
 
 	// recorded are the flags that go into the journal.
@@ -47,6 +49,12 @@ func addFlags(cmd *cobra.Command) *flags {
 	set.StringVar(&f.slice, "slice", "100us", "the `time` after which a waking thread may preempt, in slice mode and on Xen")
 	set.StringVar(&f.boostShare, "boost-share", "10%", "the `share` of a CPU that a thread may use and stay boosted")
 	set.StringVar(&f.boostBurst, "boost-burst", "1ms", "the longest `time` that a thread runs boosted")
+	set.StringArrayVar(&f.agent.Controllers, "controller", nil, "a controller to follow as an agent, at a `target` such as ssl:192.0.2.10:6640; repeatable")
+	set.StringSliceVar(&f.agent.Bridges, "bridge", nil, "the `name` of a bridge, of Open vSwitch or Linux, whose guests the eBPF engine classifies; repeatable")
+	set.StringVar(&f.agent.Name, "name", "", "the host's `name` in the fleet (default: Open vSwitch's system-id, else the machine's name)")
+	set.StringVar(&f.agent.TLS.Cert, "cert", "", "the agent's certificate, in a PEM `file` (default: Open vSwitch's)")
+	set.StringVar(&f.agent.TLS.Key, "key", "", "that certificate's key, in a PEM `file` (default: Open vSwitch's)")
+	set.StringVar(&f.agent.TLS.CA, "ca", "", "the CA of the controllers' certificates, in a PEM `file` (default: Open vSwitch's)")
 	cmd.Flags().AddFlagSet(set)
 	cmd.Flags().StringVar(&f.StateDir, "state-dir", "/var/lib/smallfirst-host", "the `directory` that holds the old values")
 	return f
@@ -104,16 +112,26 @@ func (f *flags) options() (host.Options, error) {
 		check("pid", errors.New("must be positive"))
 	}
 	// An unset variable in a script must not widen what we touch.
-	for _, name := range []string{"uplink", "cgroup", "thread-name", "ovs-rundir"} {
+	for _, name := range []string{"uplink", "cgroup", "thread-name", "ovs-rundir", "controller", "bridge", "name", "cert", "key", "ca"} {
 		if flag := f.recorded.Lookup(name); flag.Changed && (len(values(flag)) == 0 || slices.Contains(values(flag), "")) {
 			check(name, errors.New("is empty"))
 		}
+	}
+	check("controller", agent.CheckControllers(f.agent.Controllers))
+	if f.agent.Name != "" {
+		check("name", policy.ValidateName("it", f.agent.Name))
+	}
+	if (f.agent.TLS.Cert == "") != (f.agent.TLS.Key == "") {
+		check("cert", errors.New("and --key go together"))
 	}
 	if f.StateDir == "" {
 		check("state-dir", errors.New("is empty"))
 	}
 	f.OVSRunDir, err = filepath.Abs(f.OVSRunDir)
 	check("ovs-rundir", err)
+
+	f.agent.Uplinks, f.agent.LinkRate, f.agent.StateDir, f.agent.OVSRunDir = f.Uplinks, f.LinkRate, f.StateDir, f.OVSRunDir
+	f.agent.Version = cli.Version()
 
 	f.Flags = map[string][]string{"ovs-rundir": {f.OVSRunDir}}
 	f.recorded.VisitAll(func(flag *pflag.Flag) {
@@ -122,6 +140,19 @@ func (f *flags) options() (host.Options, error) {
 		}
 	})
 	return f.Options, first
+}
+
+// checkAgent refuses flags that would have run do less than they say.
+func (f *flags) checkAgent() error {
+	for _, name := range []string{"bridge", "name", "cert", "key", "ca"} {
+		if f.recorded.Changed(name) && len(f.agent.Controllers) == 0 {
+			return cli.Usagef("--%s needs --controller", name)
+		}
+	}
+	if _, err := f.agent.TLS.Load(); err != nil && f.agent.TLS.Key != "" {
+		return fmt.Errorf("--cert, --key and --ca: %w", err)
+	}
+	return nil
 }
 
 func values(flag *pflag.Flag) []string {

@@ -16,7 +16,8 @@ func main() {
 		Use:   "smallfirst-host",
 		Short: "Serve small work first in this host's CPU scheduler and transmit queues",
 		Example: "  sudo smallfirst-host plan --uplink eth0\n" +
-			"  sudo smallfirst-host run --uplink eth0 --scheduler boost",
+			"  sudo smallfirst-host run --uplink eth0 --scheduler boost\n" +
+			"  sudo smallfirst-host run --controller ssl:192.0.2.10:6640 --bridge br-int --uplink bond0",
 	}
 	root.AddCommand(planCommand(), applyCommand(), statusCommand(), restoreCommand(), runCommand(), &cobra.Command{
 		Use: boost.Command, Hidden: true, Args: cobra.NoArgs,

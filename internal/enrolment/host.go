@@ -17,6 +17,12 @@ type Host struct {
 	DeclinesZoneLimits bool
 	// Bridges are sorted by name, and leave out those that we made.
 	Bridges []Bridge
+
+	// Agent is set if an agent has read the host. Only then is the rest.
+	Agent bool
+	// OtherUplinks are on none of the Bridges, and MissingUplinks do not exist.
+	OtherUplinks   []Port
+	MissingUplinks []string
 }
 
 // Bridge is one of the operator's bridges.
@@ -32,6 +38,13 @@ type Bridge struct {
 	Value        string
 	// Ports are sorted by name.
 	Ports []Port
+
+	// Obstacle, unless empty, keeps an agent off the bridge.
+	Obstacle Obstacle
+	// Offload is set where an agent finds that flows are handed to NICs.
+	Offload bool
+	// TunnelsBeyond are those that an agent finds to hide the tag, on bridges that patch ports lead to.
+	TunnelsBeyond []Port
 }
 
 // KernelDatapath is the Datapath of a bridge that the kernel forwards for.

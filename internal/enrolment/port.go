@@ -21,6 +21,7 @@ type Port struct {
 	Type string
 	// Tunnel is set if the port encapsulates, and InheritsTag if the outer header then gets the DSCP.
 	Tunnel, InheritsTag bool
+	TunnelMaker         TunnelMaker
 
 	Role Role
 	// Why is how the port came by its role, and StatedRole what the operator wrote, if anything.
@@ -42,6 +43,11 @@ type QoS struct {
 	Queues  []int64
 	// Rate is what the controller's own queues are set to, or 0.
 	Rate policy.Rate
+
+	// OVN and OpenFlow are set where an agent finds the port's queues to be OVN's or that engine's.
+	OVN, OpenFlow bool
+	// Qdisc is the kind of someone else's root qdisc, which an agent has found on the device QdiscOn.
+	Qdisc, QdiscOn string
 }
 
 // Interface is a device on a port.
@@ -60,6 +66,9 @@ type Interface struct {
 	// VMID, PortID and MAC are what the hypervisor has said of the guest behind it.
 	VMID, PortID string
 	MAC          [6]byte
+	// Kind is that of its Device, and Obstacle what keeps a program off it. Only an agent knows them.
+	Kind     string
+	Obstacle Obstacle
 }
 
 // Labels are the external_ids by which the inventory knows a guest.

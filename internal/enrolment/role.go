@@ -38,6 +38,14 @@ const (
 	Bond
 	// MadeByUs is the patch port to our meter bridge.
 	MadeByUs
+
+	// The rest are an agent's. Their numbers cross the channel, so new ones go last.
+	NamedByFlag
+	// GuestDevice is a tap or veth on a Linux bridge, and NotAGuestDevice any other kind.
+	GuestDevice
+	NotAGuestDevice
+	// BetweenBridges is either end of a veth that joins two of the agent's bridges.
+	BetweenBridges
 )
 
 var (
@@ -87,7 +95,7 @@ func looksLikeNIC(p Port) bool {
 // LikelyUplinks lists the ports without a role that seem to lead out of the host.
 func (b Bridge) LikelyUplinks() (ports []Port) {
 	for _, p := range b.Ports {
-		if p.Why == UnmarkedNIC || p.Why == Bond {
+		if p.Why == UnmarkedNIC || p.Why == Bond || p.Why == NotAGuestDevice {
 			ports = append(ports, p)
 		}
 	}

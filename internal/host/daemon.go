@@ -43,6 +43,9 @@ func (h *Helper) Run(ctx context.Context, listener net.Listener) error {
 	linksChanged := wake.NewSignal()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return txqueue.Watch(ctx, linksChanged) })
+	if agent := h.options.Agent; agent != nil {
+		group.Go(func() error { return agent.Run(ctx, linksChanged) })
+	}
 	if listener != nil {
 		group.Go(func() error { return d.metrics.serve(ctx, listener) })
 	}
@@ -92,6 +95,9 @@ func (d *daemon) pass(ctx context.Context) {
 	if err != nil {
 		// Boosts in progress are worth keeping through a full disk.
 		results = append(results, setting.Result{Target: d.options.StateDir, Setting: "journal", State: setting.Failed, Reason: err.Error()})
+	}
+	if d.queues != nil {
+		d.options.Agent.Report(d.queues, d.lackingQueues(results))
 	}
 	d.logResults(ctx, results)
 	d.watchOVSDB()

@@ -47,6 +47,9 @@ type Options struct {
 	Slice     time.Duration
 	Budget    boost.Budget
 
+	// Agent may be nil.
+	Agent Agent
+
 	// Flags are the same options as they were typed, for the journal.
 	Flags map[string][]string
 }
@@ -58,6 +61,8 @@ type Helper struct {
 	vswitch database
 	view    vswitch.View // as of the last plan
 	viewErr error
+	queues  *Queues                      // the agent's, as of the last plan
+	roots   map[string][]setting.Setting // of those queues, by uplink
 	// expectOVSDB makes a missing database a failure, and not a host without Open vSwitch.
 	expectOVSDB bool
 	planQueues  func(uplink txqueue.Uplink, smallDSCP uint8) []setting.Setting
@@ -110,7 +115,11 @@ func (h *Helper) Check(ctx context.Context) ([]setting.Result, error) {
 		_, err := os.Stat(h.ovsdbMarker())
 		h.expectOVSDB = err == nil
 	}
-	return journal.Check(h.plan(ctx, journal)), nil
+	var results []setting.Result
+	if h.options.Agent != nil {
+		results = h.options.Agent.Check(ctx)
+	}
+	return append(journal.Check(h.plan(ctx, journal)), results...), nil
 }
 
 // ovsdbMarker is a file that a daemon keeps once it has seen OVSDB. It lets another
@@ -145,5 +154,19 @@ func (h *Helper) Restore() ([]setting.Result, error) {
 		return nil, err
 	}
 	defer journal.Close()
-	return journal.Restore()
+	results, err := journal.Restore()
+	if h.options.Agent != nil {
+		results = append(results, h.options.Agent.Remove()...)
+	}
+	return results, err
+}
+
+// RestoreScheduler is Restore for the settings of threads alone, which no packet depends on.
+func (h *Helper) RestoreScheduler() ([]setting.Result, error) {
+	journal, err := setting.Open(h.options.StateDir, h.kinds())
+	if err != nil {
+		return nil, err
+	}
+	defer journal.Close()
+	return journal.RestoreKinds(slices.Concat(sched.Kinds(), boost.Kinds()))
 }

@@ -14,6 +14,9 @@ import (
 
 func (h *Helper) plan(ctx context.Context, journal *setting.Journal) []setting.Setting {
 	h.view, h.viewErr = h.vswitch.View(ctx)
+	if h.options.Agent != nil {
+		h.queues, h.roots = h.options.Agent.Queues(), map[string][]setting.Setting{}
+	}
 	return append(h.planNetwork(h.view, h.viewErr), h.planScheduler(journal)...)
 }
 
@@ -36,10 +39,12 @@ func (h *Helper) planNetwork(view vswitch.View, viewErr error) (settings []setti
 	}
 
 	names := h.options.Uplinks
-	if len(names) == 0 {
+	if len(names) == 0 || h.queues != nil {
 		names = view.Uplinks
 	}
-	if len(names) == 0 {
+	if h.queues != nil {
+		settings = append(settings, h.planAgentQueues(view)...)
+	} else if len(names) == 0 {
 		why := cmp.Or(viewErr, errors.New("no interface of an enrolled bridge has smallfirst-role=uplink"))
 		settings = append(settings, setting.Setting{Target: "uplinks", Name: "queue", Reason: fmt.Sprintf("%v; give --uplink", why)})
 	}

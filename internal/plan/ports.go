@@ -44,6 +44,14 @@ func reason(port enrolment.Port) string {
 		return "it is a patch port"
 	case enrolment.Bond:
 		return "it is a bond without a role; if it leads out of the host: " + makeIt(enrolment.Uplink)
+	case enrolment.NamedByFlag:
+		return "it is named by --uplink"
+	case enrolment.GuestDevice:
+		return fmt.Sprintf("it is a %s; if it leads out of the host, name it with --uplink", deviceKind(port))
+	case enrolment.NotAGuestDevice:
+		return fmt.Sprintf("it is a %s, and no guest's port; if it leads out of the host, name it with --uplink", deviceKind(port))
+	case enrolment.BetweenBridges:
+		return "it leads to another of the agent's bridges, and packets are classified once, on their guest's own port"
 	default:
 		return "it is smallfirst's own patch port, to the bridge that holds the meters"
 	}
@@ -52,7 +60,7 @@ func reason(port enrolment.Port) string {
 func portProblems(bridge string, port enrolment.Port) (problems []status.HostProblem) {
 	name := port.Interfaces[0].Name
 	if port.Tunnel && !port.InheritsTag {
-		problems = append(problems, problem.TunnelTag(bridge, name))
+		problems = append(problems, tunnelProblem(bridge, port))
 	}
 	switch port.Why {
 	case enrolment.UnknownRole:

@@ -18,8 +18,10 @@ type Uplink struct {
 	// Numbers are those of its interfaces.
 	Numbers []uint32
 	// Rate is 0 if unknown.
-	Rate     policy.Rate
-	Queueing Queueing
+	Rate policy.Rate
+	// StatedRate is set on a host with an agent if Rate is the operator's word, and not the link's.
+	StatedRate policy.Rate
+	Queueing   Queueing
 }
 
 // Queueing is what to do about an uplink's root qdisc.

@@ -48,7 +48,9 @@ func Offload(bridge string) status.HostProblem {
 
 // OwnedByOVN is for OVN's integration bridge.
 func OwnedByOVN(bridge string) status.HostProblem {
-	return newProblem("clash", bridge, unenrol(bridge), "bridge %s belongs to OVN, which leaves no register free and removes flows that it does not know", bridge)
+	return newProblem("clash", bridge, unenrol(bridge),
+		"bridge %s belongs to OVN, which leaves no register free and removes flows that it does not know; the eBPF engine works there: smallfirst-host run --controller TARGET --bridge %s",
+		bridge, ShellWord(bridge))
 }
 
 // Clash is for a resource that the bridge's own flows use. If found, free is a value

@@ -53,7 +53,7 @@ func Exporters(bridge ovsdb.Bridge) (kinds []string) {
 // HoldsOurs tells whether the engine has yet to leave a bridge. Its rows go only once
 // the switch has confirmed that its flows and meters have.
 func HoldsOurs(db ovsdb.Database, bridge ovsdb.Bridge) bool {
-	return bridge.ExternalIDs[enrolment.KeyZones] != "" || len(ourControllers(db, bridge)) > 0
+	return enrolment.HoldsOpenFlow(db, bridge)
 }
 
 func ourControllers(db ovsdb.Database, bridge ovsdb.Bridge) ovsdb.Set[ovsdb.UUID] {

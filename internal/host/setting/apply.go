@@ -79,7 +79,7 @@ func (j *Journal) Apply(settings []Setting) ([]Result, error) {
 }
 
 func allKnown(settings []Setting) bool {
-	return !slices.ContainsFunc(settings, func(s Setting) bool { return s.Err != nil })
+	return !slices.ContainsFunc(settings, func(s Setting) bool { return s.Err != nil || s.Undecided })
 }
 
 func (j *Journal) unwanted(settings []Setting) []*entry {

@@ -13,6 +13,14 @@ func (j *Journal) Restore() ([]Result, error) {
 	return results, j.save()
 }
 
+// RestoreKinds is Restore for some kinds of knob. The others stay on record, and so do the flags.
+func (j *Journal) RestoreKinds(kinds []Kind) ([]Result, error) {
+	results := j.restore(slices.DeleteFunc(slices.Clone(j.entries), func(e *entry) bool {
+		return !slices.ContainsFunc(kinds, func(k Kind) bool { return k.name == e.Kind })
+	}), "as it was before")
+	return results, j.save()
+}
+
 func (e *entry) result(present Value) Result {
 	return Result{Target: e.Target, Setting: e.Setting, Present: present.Text, Wanted: e.Old.Text}
 }

@@ -49,6 +49,8 @@ type Setting struct {
 
 	// Err says why the wanted value could not be worked out.
 	Err error
+	// Undecided is for a value that is not known yet, which is no failure. As with Err, nothing is undone meanwhile.
+	Undecided bool
 }
 
 // A Kind brings knobs of one type back from the journal.

@@ -96,3 +96,17 @@ func (p *Planner) probe() error {
 	p.kernel = &found
 	return nil
 }
+
+// Describe returns a link's speed, 0 if unknown, and the kind of its root qdisc if that is
+// someone else's, which Plan would leave alone.
+func Describe(index int) (speed policy.Rate, foreignQdisc string, err error) {
+	link, err := linkByIndex(index)
+	if err != nil {
+		return 0, "", err
+	}
+	have, err := readQueues(index)
+	if err == nil && !have.root.replaceable(filtersOn(index)) {
+		foreignQdisc = have.root.Kind
+	}
+	return reportedSpeed(link), foreignQdisc, err
+}

@@ -18,6 +18,9 @@ func Kinds() []setting.Kind {
 	return []setting.Kind{setting.KindOf(treeKnob{}), setting.KindOf(filterKnob{}), setting.KindOf(byteLimitKnob{})}
 }
 
+// RootQueue names the setting that holds a link's two classes.
+const RootQueue = "root queue"
+
 // Owner says whose the root qdisc of an uplink is.
 type Owner int
 
@@ -77,7 +80,7 @@ func (p *Planner) plan(uplink Uplink, dscp uint8, inspect func(name string) (dev
 	// A rate below the NIC's means a bottleneck further on, whose queue only
 	// shaping can bring here.
 	shaped := uplink.Rate != 0 && (speed == 0 || uplink.Rate < speed)
-	root := setting.Setting{Target: uplink.Name, Name: "root queue", Knob: treeKnob{link.index, netlink.HANDLE_ROOT}}
+	root := setting.Setting{Target: uplink.Name, Name: RootQueue, Knob: treeKnob{link.index, netlink.HANDLE_ROOT}}
 
 	var settings []setting.Setting
 	switch {

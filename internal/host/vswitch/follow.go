@@ -31,7 +31,7 @@ type Follower struct {
 // connect again, it returns the last state that it saw, with ErrStale and the cause.
 func (f *Follower) View(ctx context.Context) (View, error) {
 	if f.client == nil || f.client.Err() != nil {
-		client, err := f.connect(ctx)
+		client, err := Connect(ctx, f.RunDir)
 		if err != nil && f.client == nil {
 			return View{}, err
 		}
@@ -44,10 +44,11 @@ func (f *Follower) View(ctx context.Context) (View, error) {
 	return newView(f.client.Snapshot()), nil
 }
 
-func (f *Follower) connect(ctx context.Context) (*ovsdb.Client, error) {
+// Connect returns a client that monitors the database in a run directory.
+func Connect(ctx context.Context, runDir string) (*ovsdb.Client, error) {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
-	socket := filepath.Join(f.RunDir, "db.sock")
+	socket := filepath.Join(runDir, "db.sock")
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
 	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, fmt.Errorf("%w at %s", ErrNotRunning, socket)

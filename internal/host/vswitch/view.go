@@ -112,7 +112,7 @@ func (v *View) addPort(db ovsdb.Database, bridge enrolment.Bridge, port enrolmen
 	}
 	qos, hasQoS := db.QoS[db.Ports[ovsdb.UUID(port.ID)].QoS.First()]
 	// Every part of the controller marks its rows so, the driver for switches too.
-	fromController := qos.ExternalIDs[enrolment.KeyEnrol] == "true"
+	fromController := qos.ExternalIDs[enrolment.KeyEnrol] == "true" && !enrolment.AgentOwner.Owns(qos.ExternalIDs)
 	owner := txqueue.OwnerSwitch
 	if qos.Type == "linux-noop" {
 		owner = txqueue.OwnerHelper

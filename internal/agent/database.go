@@ -1,0 +1,116 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/smallfirst/smallfirst/internal/enrolment"
+	"github.com/smallfirst/smallfirst/internal/host/vswitch"
+	"github.com/smallfirst/smallfirst/internal/queues"
+	"github.com/smallfirst/smallfirst/internal/wake"
+	"github.com/smallfirst/smallfirst/ovsdb"
+)
+
+const (
+	redialInterval = 200 * time.Millisecond
+	callTimeout    = 5 * time.Second
+	rowOwner       = queues.Owner(enrolment.AgentOwner)
+)
+
+// database follows Open vSwitch's database, on a host that may have none.
+type database struct {
+	runDir  string
+	changed wake.Signal
+
+	mu     sync.Mutex
+	client *ovsdb.Client
+}
+
+func (d *database) connect(ctx context.Context) (*ovsdb.Client, error) {
+	client, err := vswitch.Connect(ctx, d.runDir)
+	if err == nil {
+		d.mu.Lock()
+		d.client = client
+		d.mu.Unlock()
+	}
+	return client, err
+}
+
+func (d *database) current() *ovsdb.Client {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.client
+}
+
+func (d *database) close() {
+	if client := d.current(); client != nil {
+		client.Close()
+	}
+}
+
+// follow keeps connecting until ctx ends.
+func (d *database) follow(ctx context.Context) {
+	defer d.close()
+	for client := d.current(); ctx.Err() == nil; client, _ = d.connect(ctx) {
+		for client != nil && client.Err() == nil && ctx.Err() == nil {
+			d.changed.Raise()
+			select {
+			case <-client.Changed():
+			case <-client.Done():
+				d.changed.Raise()
+			case <-ctx.Done():
+			}
+		}
+		select {
+		case <-time.After(redialInterval):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// snapshot is nil until the database has answered, and its last state while it is not connected.
+func (d *database) snapshot() (db *ovsdb.Database, connected bool) {
+	client := d.current()
+	if client == nil {
+		return nil, false
+	}
+	return new(client.Snapshot()), client.Err() == nil
+}
+
+// writeRows takes one step towards a linux-noop row on these ports, and on no others.
+func (d *database) writeRows(ctx context.Context, ports map[ovsdb.UUID]queues.Want) error {
+	client := d.current()
+	if client == nil {
+		return vswitch.ErrNotRunning
+	}
+	operations := rowOwner.Plan(client.Snapshot(), ports)
+	if len(operations) == 0 {
+		return client.Err()
+	}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return client.Transact(ctx, operations...)
+}
+
+// removeRows does not need follow.
+func (d *database) removeRows(ctx context.Context) (err error) {
+	for range 3 {
+		if err = d.writeRows(ctx, nil); !errors.Is(err, ovsdb.ErrConflict) {
+			break
+		}
+	}
+	return err
+}
+
+func hasRows(db *ovsdb.Database) bool {
+	if db != nil {
+		for _, row := range db.QoS {
+			if enrolment.AgentOwner.Owns(row.ExternalIDs) {
+				return true
+			}
+		}
+	}
+	return false
+}

@@ -1,0 +1,247 @@
+// Package ebpf is the engine that classifies on each guest's own port, with the program of package
+// datapath. It runs in the host's agent: it makes the ports follow a plan, has the VMs at new
+// destinations looked up, puts back a program that has been removed, and says how far it has got.
+package ebpf
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/smallfirst/smallfirst/internal/channel"
+	"github.com/smallfirst/smallfirst/internal/engine/ebpf/datapath"
+	"github.com/smallfirst/smallfirst/internal/plan"
+	"github.com/smallfirst/smallfirst/internal/status"
+	"github.com/smallfirst/smallfirst/internal/wake"
+	"github.com/smallfirst/smallfirst/policy"
+)
+
+// Engine drives this host. Any goroutine may call Pairs, and one the rest.
+type Engine struct {
+	open      func() (Datapath, error)
+	directory Directory
+	log       *slog.Logger
+	newPairs  wake.Signal
+	closed    chan struct{}
+
+	mu sync.Mutex
+	// datapath is nil until it has been opened and searched for strays, and failure says why.
+	datapath Datapath
+	failure  error
+	plan     *plan.Host
+	maxPairs int
+	spare    func(ifindex int) bool
+	ports    map[int]*port
+	// strays carry a program that the plan does not ask for.
+	strays map[int]*stray
+	// departed is what guests sent before they left, so that the totals do not fall.
+	departed status.Traffic
+
+	destinations map[channel.Address]*destination
+	// unread are the ports with a new pair, in the order of their turns.
+	unread []*port
+	reads  *rate.Limiter
+	timer  *time.Timer
+}
+
+type stray struct {
+	// bridge and name are empty for a program that an earlier process left.
+	bridge, name string
+	err          error
+}
+
+// New returns an engine, which does not touch the kernel until Apply.
+func New(open func() (Datapath, error), directory Directory, log *slog.Logger) *Engine {
+	return &Engine{
+		open: open, directory: directory, log: log, newPairs: wake.NewSignal(), closed: make(chan struct{}),
+		ports: map[int]*port{}, strays: map[int]*stray{}, destinations: map[channel.Address]*destination{},
+		reads: rate.NewLimiter(readsPerSecond, readBurst),
+	}
+}
+
+// Close leaves every program attached.
+func (e *Engine) Close() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if close(e.closed); e.timer != nil {
+		e.timer.Stop()
+	}
+	if clear(e.ports); e.datapath != nil {
+		e.datapath.Close()
+	}
+}
+
+// Apply makes the ports follow a plan, in which a guest's Number is the index of its device. Other
+// devices lose their program, unless the mode is not off and spare asks to leave it for now.
+func (e *Engine) Apply(host *plan.Host, maxPairs int, spare func(ifindex int) bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.plan, e.maxPairs, e.spare = host, min(maxPairs, datapath.MostPairs), spare
+	if e.datapath == nil && e.failure == nil {
+		e.start()
+	}
+	e.reconcile()
+}
+
+func (e *Engine) start() {
+	d, err := e.open()
+	var carriers []int
+	if err == nil {
+		if carriers, err = d.Attached(); err != nil {
+			d.Close()
+		}
+	}
+	if e.failure = err; err != nil {
+		return
+	}
+	e.datapath = d
+	for _, index := range carriers {
+		e.strays[index] = &stray{}
+	}
+	go func() {
+		for {
+			select {
+			case <-d.NewPairs():
+				e.newPairs.Raise()
+			case <-e.closed:
+				return
+			}
+		}
+	}()
+}
+
+func (e *Engine) reconcile() {
+	if e.datapath == nil {
+		return
+	}
+	var adopted []*port
+	gone := maps.Clone(e.ports)
+	for _, b := range e.plan.Bridges {
+		for _, guest := range b.Guests {
+			index := int(guest.Number)
+			p := e.ports[index]
+			if delete(gone, index); p == nil {
+				p = &port{index: index, inherited: e.strays[index] != nil}
+				e.ports[index] = p
+				delete(e.strays, index)
+			}
+			if p.guest.Tenant != guest.Tenant {
+				e.changeTenant(p, guest.Tenant)
+			}
+			// Guests that are not classified at all go first.
+			if p.bridge, p.guest = b.Name, guest; p.program == nil && p.inherited {
+				adopted = append(adopted, p)
+			} else {
+				e.configure(p)
+			}
+		}
+	}
+	for _, p := range adopted {
+		e.configure(p)
+	}
+	for index, p := range gone {
+		p.count(time.Time{})
+		add(&e.departed, p.counters)
+		e.setAddresses(p, nil)
+		delete(e.ports, index)
+		e.strays[index] = &stray{bridge: p.bridge, name: p.guest.Name}
+	}
+	e.removeStrays()
+}
+
+func (e *Engine) configure(p *port) {
+	host := e.plan.Limits
+	config := datapath.Config{
+		Enforce: host.Mode == policy.Enforce, SmallDSCP: host.SmallDSCP, LargeDSCP: host.LargeDSCP, Limits: p.guest.Limits, MaxPairs: e.maxPairs,
+	}
+	if p.program != nil && p.err == nil {
+		if config != p.config {
+			p.config, p.err = config, p.program.Configure(config)
+		}
+		return
+	}
+	// The program lives and dies with its device, so nothing more has to tell one guest from another.
+	const identity = "guest"
+	program, err := e.datapath.Attach(p.index, identity, config)
+	if p.err = err; err == nil {
+		p.program, p.config = program, config
+	}
+}
+
+func (e *Engine) removeStrays() {
+	for index, s := range e.strays {
+		if e.plan.Limits.Mode != policy.Off && s.name == "" && e.spare(index) {
+			continue
+		}
+		if s.err = e.datapath.Detach(index); s.err == nil {
+			delete(e.strays, index)
+		}
+	}
+}
+
+// Mend puts the program back on those of these devices that have lost it.
+func (e *Engine) Mend(now time.Time, ifindexes []int) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, index := range ifindexes {
+		if p := e.ports[index]; p != nil && p.err == nil {
+			e.mend(now, p)
+		}
+	}
+}
+
+var errDetached = errors.New("the program has been removed")
+
+func (e *Engine) mend(now time.Time, p *port) {
+	attached, err := p.program.Check()
+	if attached {
+		return
+	}
+	p.err = cmp.Or(err, errDetached)
+	if e.configure(p); p.err == nil && err == nil {
+		if p.noteRepair(now); !p.fights(now) {
+			e.log.Warn("put back a program that something had removed", "port", p.guest.Name)
+		}
+	}
+}
+
+// Tick tries again what has failed, mends every port, and reads the counters.
+func (e *Engine) Tick(now time.Time) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.plan == nil {
+		return
+	}
+	if e.datapath == nil {
+		if !isOldKernel(e.failure) {
+			e.start()
+			e.reconcile()
+		}
+		return
+	}
+	var stale []*port
+	for _, p := range e.ports {
+		if p.err == nil {
+			e.mend(now, p)
+		} else {
+			e.configure(p)
+		}
+		if p.count(now); p.groupErr != nil {
+			e.regroup(p)
+		}
+		if p.program != nil && (len(p.addresses) > 0 || p.counters != p.countersAtRead) {
+			stale = append(stale, p)
+		}
+	}
+	e.removeStrays()
+	slices.SortFunc(stale, func(a, b *port) int { return a.readAt.Compare(b.readAt) })
+	for budget := readsPerTick; budget > 0 && len(stale) > 0; stale = stale[1:] {
+		budget -= readCost(e.read(now, stale[0]))
+	}
+}
