@@ -108,7 +108,8 @@ func TestStrangersAreRememberedWithinBoundsAndThenForgotten(t *testing.T) {
 			r.Check(err)
 			defer conn.Close()
 			if words != "" {
-				_, _ = io.WriteString(conn, words)
+				// Unlike a network, the pipe has no room for the controller's greeting.
+				go func() { _, _ = io.WriteString(conn, words) }()
 				_, _ = io.Copy(io.Discard, conn)
 			}
 		}

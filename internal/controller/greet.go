@@ -25,7 +25,7 @@ func (r refusal) Error() string { return r.problem.Message }
 
 // refusalUnlessHangUp leaves out peers that only open the port, as health checks do.
 func refusalUnlessHangUp(err error, cause func(error) status.HostProblem) error {
-	if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, net.ErrClosed) {
+	if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, net.ErrClosed) || errors.Is(err, io.ErrClosedPipe) {
 		return err
 	}
 	return refusal{problem: cause(err)}

@@ -33,7 +33,7 @@ func (r *Rig) AddHost(name string, guests int) *Host {
 
 // Connect has the host dial managers.
 func (h *Host) Connect(managers ...string) {
-	h.Disconnect = h.rig.start(func(ctx context.Context) { h.Run(ctx, h.Dial, managers...) })
+	h.Disconnect = h.rig.Start(func(ctx context.Context) { h.Run(ctx, h.Dial, managers...) })
 }
 
 // Do runs an ovs-vsctl command.

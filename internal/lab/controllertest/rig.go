@@ -76,8 +76,8 @@ func Equal[T comparable](what string, got, want T) error {
 	return nil
 }
 
-// start runs work until the test ends, or until stop, which waits for it.
-func (r *Rig) start(work func(context.Context)) (stop func()) {
+// Start runs work until the test ends, or until stop, which waits for it.
+func (r *Rig) Start(work func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(r.t.Context())
 	done := make(chan struct{})
 	go func() {
@@ -140,7 +140,7 @@ func (r *Rig) StartController(ip string, options controller.Options) *Controller
 		c.Apply(r.Intent)
 	}
 	ovsdb, openflow := r.Listen(c.Manager), r.Listen(ip+":6653")
-	c.Stop = r.start(func(ctx context.Context) {
+	c.Stop = r.Start(func(ctx context.Context) {
 		if err := c.Serve(ctx, ovsdb, openflow); err != nil {
 			r.t.Error(err)
 		}
