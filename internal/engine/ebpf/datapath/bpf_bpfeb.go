@@ -104,18 +104,16 @@ type bpfTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapAliases       = "aliases"
-	bpfMapChains        = "chains"
-	bpfMapNews          = "news"
-	bpfMapOverruns      = "overruns"
-	bpfMapPairs         = "pairs"
-	bpfMapSettings      = "settings"
-	bpfMapState         = "state"
-	bpfProgMerge        = "merge"
-	bpfProgSplit        = "split"
-	bpfProgTagger       = "tagger"
-	bpfVarClockInPacket = "clock_in_packet"
-	bpfVarTableSize     = "table_size"
+	bpfMapAliases  = "aliases"
+	bpfMapChains   = "chains"
+	bpfMapNews     = "news"
+	bpfMapOverruns = "overruns"
+	bpfMapPairs    = "pairs"
+	bpfMapSettings = "settings"
+	bpfMapState    = "state"
+	bpfProgMerge   = "merge"
+	bpfProgSplit   = "split"
+	bpfProgTagger  = "tagger"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -182,8 +180,6 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	ClockInPacket *ebpf.VariableSpec `ebpf:"clock_in_packet"`
-	TableSize     *ebpf.VariableSpec `ebpf:"table_size"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -231,8 +227,6 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	ClockInPacket *ebpf.Variable `ebpf:"clock_in_packet"`
-	TableSize     *ebpf.Variable `ebpf:"table_size"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

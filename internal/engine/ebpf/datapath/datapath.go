@@ -8,6 +8,7 @@ package datapath
 //go:generate ../../../../scripts/bpf2go.sh -type pin bpf bpf/tagger.c
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -24,6 +25,8 @@ type Options struct {
 
 	// clock stands in for the kernel's, for programs that are only run by hand.
 	clock func() time.Duration
+	// layout stands in for layoutVersion.
+	layout string
 }
 
 // UnsupportedError says what keeps this kernel, or this process, from running the program.
@@ -43,9 +46,10 @@ var ErrGone = errors.New("the interface is gone")
 
 // Datapath is the programs on the ports of one network namespace.
 type Datapath struct {
-	spec  *ebpf.CollectionSpec
-	clock func() time.Duration
-	news  *news
+	spec   *ebpf.CollectionSpec
+	layout string
+	clock  func() time.Duration
+	news   *news
 	// hooks are those that this kernel has, and preferred is where a new port's program goes.
 	hooks     []hook
 	preferred hook
@@ -60,7 +64,7 @@ func Open(options Options) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{spec: spec, clock: options.clock, ports: map[int]*Port{}, hooks: []hook{clsBPF{}}, preferred: clsBPF{}}
+	d := &Datapath{spec: spec, layout: cmp.Or(options.layout, layoutVersion), clock: options.clock, ports: map[int]*Port{}, hooks: []hook{clsBPF{}}, preferred: clsBPF{}}
 	if err := d.probe(); err != nil {
 		d.Close()
 		return nil, err

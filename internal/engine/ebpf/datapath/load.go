@@ -47,11 +47,11 @@ func mapNames() []string {
 }
 
 // specFor sizes the maps for a table.
-func (d *Datapath) specFor(tableSize int) (*ebpf.CollectionSpec, error) {
+func (d *Datapath) specFor(tableSize int) *ebpf.CollectionSpec {
 	spec := d.spec.Copy()
 	for _, name := range mapNames() {
 		m := spec.Maps[name]
-		m.Name = namePrefix + name + "_" + layoutVersion
+		m.Name = namePrefix + name + "_" + d.layout
 		if name != bpfMapSettings { // the kernel needs types only to find the lock
 			m.Key, m.Value = nil, nil
 		}
@@ -60,22 +60,26 @@ func (d *Datapath) specFor(tableSize int) (*ebpf.CollectionSpec, error) {
 	spec.Maps[bpfMapOverruns].ValueSize *= uint32(tableSize)
 	spec.Maps[bpfMapChains].ValueSize *= uint32(tableSize * chainsPerSlot)
 	spec.Maps[bpfMapAliases].MaxEntries = MaxAliases
+	constants := map[string]int64{"table_size": int64(tableSize), "clock_in_packet": 0}
+	if d.clock != nil {
+		constants["clock_in_packet"] = 1
+	}
 	for name, program := range spec.Programs {
 		program.Name = namePrefix + name
+		for i, instruction := range program.Instructions {
+			if value, named := constants[instruction.Reference()]; named {
+				program.Instructions[i].Constant = value
+			}
+		}
 	}
-	return spec, errors.Join(
-		spec.Variables[bpfVarTableSize].Set(uint32(tableSize)),
-		spec.Variables[bpfVarClockInPacket].Set(d.clock != nil))
+	return spec
 }
 
 // newMaps shares those of old that fit a table of this size, and makes the others.
 func (d *Datapath) newMaps(tableSize int, old portMaps) (portMaps, error) {
-	spec, err := d.specFor(tableSize)
-	if err != nil {
-		return nil, err
-	}
-	made := portMaps{}
+	spec, made := d.specFor(tableSize), portMaps{}
 	for _, name := range mapNames() {
+		var err error
 		if m := old[name]; m != nil && m.ValueSize() == spec.Maps[name].ValueSize {
 			made[name], err = m.Clone()
 		} else {
@@ -91,10 +95,7 @@ func (d *Datapath) newMaps(tableSize int, old portMaps) (portMaps, error) {
 
 // load binds one of the programs to a port's maps.
 func (d *Datapath) load(name string, maps portMaps) (*ebpf.Program, error) {
-	spec, err := d.specFor(maps.tableSize())
-	if err != nil {
-		return nil, err
-	}
+	spec := d.specFor(maps.tableSize())
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
 	replacements := map[string]*ebpf.Map{bpfMapNews: d.news.ring}
 	for name, m := range maps {
@@ -109,7 +110,7 @@ func (d *Datapath) load(name string, maps portMaps) (*ebpf.Program, error) {
 }
 
 // mapsOf opens the maps of an attached program. It returns none if they have another layout.
-func mapsOf(program *ebpf.Program) (portMaps, error) {
+func (d *Datapath) mapsOf(program *ebpf.Program) (portMaps, error) {
 	info, err := program.Info()
 	if err != nil {
 		return nil, err
@@ -128,7 +129,7 @@ func mapsOf(program *ebpf.Program) (portMaps, error) {
 			found.close()
 			return nil, err
 		}
-		if name, ours := strings.CutSuffix(info.Name, "_"+layoutVersion); ours {
+		if name, ours := strings.CutSuffix(info.Name, "_"+d.layout); ours {
 			found[strings.TrimPrefix(name, namePrefix)] = m
 		} else {
 			m.Close()

@@ -44,7 +44,7 @@ func (p *Port) start(c Config) error {
 	}
 	if old != nil {
 		p.program = old
-		if p.maps, err = mapsOf(old); err != nil {
+		if p.maps, err = p.datapath.mapsOf(old); err != nil {
 			return fmt.Errorf("opening the maps of the attached program: %w", err)
 		}
 	}

@@ -5,7 +5,7 @@
 
 static __always_inline __u64 read_clock(struct __sk_buff *skb)
 {
-	return clock_in_packet ? skb->tstamp : bpf_ktime_get_ns();
+	return CLOCK_IN_PACKET ? skb->tstamp : bpf_ktime_get_ns();
 }
 
 // earn adds elapsed * rate / 2^32, in parts that cannot overflow.
@@ -29,9 +29,10 @@ static __always_inline void advance(const struct port *port, __u64 now)
 		state->now = now;
 	}
 	// A table of another size starts without pairs, and any of them may be the one deepest in debt.
-	if (state->table_size != table_size) {
-		state->table_size = table_size;
+	if (state->table_size != TABLE_SIZE) {
+		state->table_size = TABLE_SIZE;
 		state->inherited = state->deepest;
+		state->shared.empty_at = max(state->shared.empty_at, state->deepest);
 	}
 }
 

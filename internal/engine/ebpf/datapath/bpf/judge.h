@@ -114,9 +114,12 @@ __noinline int charge_destination(struct packet *packet)
 	// An address's own pair comes before its alias, which lets the loader regroup in safe steps.
 	for (int try = 1; !charge_pair(packet); try++) {
 		if ((alias = bpf_map_lookup_elem(&aliases, &own))) {
+			__u32 merges = packet->merges;
+
 			packet->destination = *alias;
 			if (charge_pair(packet))
 				break;
+			packet->merges = merges; // from before the alias was read
 		}
 		if (!make_pair(packet, try == MAX_TRIES) || try == MAX_TRIES)
 			break;

@@ -71,9 +71,15 @@ struct pair {
 	__u32 next, in_use;
 };
 
-// The loader sets these, and sizes the maps to match.
-volatile const __u32 table_size = 1;
-volatile const bool clock_in_packet = false; // tests pass the time in skb->tstamp
+// The loader writes these into the instructions. In a map they would cost each port a page.
+#define CONSTANT(name)                                                                                       \
+	({                                                                                                   \
+		__u64 value;                                                                                 \
+		asm("%0 = " #name " ll" : "=r"(value));                                                      \
+		value;                                                                                       \
+	})
+#define TABLE_SIZE CONSTANT(table_size)		  // the maps are sized to match
+#define CLOCK_IN_PACKET CONSTANT(clock_in_packet) // tests pass the time in skb->tstamp
 
 #define CHAINS_PER_SLOT 2
 

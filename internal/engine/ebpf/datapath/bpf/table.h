@@ -16,7 +16,7 @@ static __always_inline bool index_of(__u64 slot, __u64 *index)
 	__u64 checked = slot - 1;
 
 	barrier_var(checked);
-	if (checked >= table_size)
+	if (checked >= TABLE_SIZE)
 		return false;
 	barrier_var(checked);
 	*index = checked;
@@ -39,7 +39,7 @@ static __always_inline struct traffic *overruns_at(const struct port *port, __u6
 
 static __always_inline __u32 *chain_of(const struct port *port, const struct address *address)
 {
-	const __u64 odd = 0x9e3779b97f4a7c15, count = (__u64)table_size * CHAINS_PER_SLOT;
+	const __u64 odd = 0x9e3779b97f4a7c15, count = TABLE_SIZE * CHAINS_PER_SLOT;
 	__u64 hash = (address->half[0] ^ port->settings->seed) * odd;
 
 	hash = (hash ^ hash >> 32 ^ address->half[1]) * odd;
@@ -115,7 +115,7 @@ static __always_inline __u32 free_slot(const struct port *port)
 	for (int i = 0; i < MAX_SEARCH; i++) {
 		struct pair *pair;
 
-		*hand = *hand % table_size + 1;
+		*hand = *hand % TABLE_SIZE + 1;
 		if (!(pair = pair_at(port, *hand)))
 			break;
 		if (!pair->in_use || is_forgotten(port, pair))

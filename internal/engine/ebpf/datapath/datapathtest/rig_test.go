@@ -35,13 +35,14 @@ func BenchmarkTagger(b *testing.B) {
 			// Short runs, so that on a busy machine most are not preempted.
 			var times []time.Duration
 			for b.Loop() {
-				timing, err := rig.Time(5000)
+				timing, err := rig.Time(30_000)
 				if err != nil {
 					b.Fatal(err)
 				}
 				times = append(times, timing.Tagger())
 			}
 			slices.Sort(times)
+			b.ReportMetric(float64(times[len(times)/10]), "p10-ns/packet")
 			b.ReportMetric(float64(times[len(times)/2]), "median-ns/packet")
 		})
 	}
