@@ -10,8 +10,9 @@ linters:
     #   cmd
     #   internal/server
     #   api, internal/dashboard
-    #   internal/fleet, internal/switches, internal/controller, internal/hostsetup
-    #   internal/store, internal/switches/driver, internal/engine/openflow, internal/host
+    #   internal/fleet, internal/switches, internal/controller, internal/hostsetup, internal/agent
+    #   internal/store, internal/switches/driver, internal/engine/openflow, internal/engine/ebpf, internal/host
+    #   internal/channel
     #   internal/engine, internal/plan, internal/queues
     #   internal/enrolment, internal/problem
     #   internal/status, internal/spec
@@ -74,7 +75,7 @@ linters:
           files:
             - "!$test"
             - *above
-            - "!**/internal/{server,controller,hostsetup,engine/*,host}/*.go"
+            - "!**/internal/{server,controller,hostsetup,agent,engine/*,host}/*.go"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/engine/
               desc: layers below an engine know only the interface in internal/engine
@@ -83,18 +84,35 @@ linters:
             - "!$test"
             - *above
             - "!**/internal/host/**"
+            - "!**/internal/agent/*.go"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/host
-              desc: only smallfirst-host imports the helper
+              desc: only smallfirst-host and its agent import the helper
+        agent:
+          files:
+            - "!$test"
+            - *above
+            - "!**/internal/agent/*.go"
+          deny:
+            - pkg: github.com/smallfirst/smallfirst/internal/agent
+              desc: only smallfirst-host imports the agent
+        channel:
+          files:
+            - "!$test"
+            - *above
+            - "!**/internal/{controller,agent,engine/ebpf}/*.go"
+          deny:
+            - pkg: github.com/smallfirst/smallfirst/internal/channel
+              desc: only its two ends use the channel
         planning:
           files:
             - "!$test"
             - *above
             - "!**/internal/{server,fleet,controller,hostsetup}/*.go"
-            - "!**/internal/{engine,host,switches,plan}/**"
+            - "!**/internal/{engine,host,agent,channel,switches,plan}/**"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/engine$
-              desc: &planning plans and rows are for the controller, the engines, the drivers and the helper
+              desc: &planning plans and rows are for the controller, the engines, the drivers, the helper and the agent
             - pkg: github.com/smallfirst/smallfirst/internal/plan
               desc: *planning
             - pkg: github.com/smallfirst/smallfirst/internal/queues

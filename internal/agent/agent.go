@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io/fs"
 	"log/slog"
+	"net"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -19,7 +20,9 @@ import (
 	"github.com/smallfirst/smallfirst/internal/enrolment"
 	"github.com/smallfirst/smallfirst/internal/host"
 	"github.com/smallfirst/smallfirst/internal/host/txqueue"
+	"github.com/smallfirst/smallfirst/internal/host/vswitch"
 	"github.com/smallfirst/smallfirst/internal/wake"
+	"github.com/smallfirst/smallfirst/ovsdb"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -39,6 +42,8 @@ type Agent struct {
 	Options
 	kernel   kernel
 	database *database
+	// dial, unless nil, reaches controllers in place of the network.
+	dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// reported is raised by Report.
 	reported wake.Signal
 
@@ -66,7 +71,8 @@ type deviceFollower interface {
 // New returns an agent, which has not looked at the host yet.
 func New(options Options) *Agent {
 	a := &Agent{
-		Options: options, reported: wake.NewSignal(), database: &database{runDir: options.OVSRunDir, changed: wake.NewSignal()},
+		Options: options, reported: wake.NewSignal(),
+		database: newDatabase(func(ctx context.Context) (*ovsdb.Client, error) { return vswitch.Connect(ctx, options.OVSRunDir) }),
 		kernel: kernel{
 			devices: devices.List, datapath: ebpf.OpenKernel,
 			follow: func() (deviceFollower, error) { return devices.Follow() },

@@ -34,7 +34,7 @@ func (c *controllers) dialAs(ctx context.Context, name string) error {
 	}
 	a := c.agent
 	client, err := channel.NewClient(channel.Options{
-		Targets: a.Controllers, Name: name, Instance: instance(), Version: a.Version, Pairs: c.engine.Pairs, Logger: a.Logger,
+		Targets: a.Controllers, Name: name, Instance: instance(), Version: a.Version, Pairs: c.engine.Pairs, Logger: a.Logger, Dial: a.dial,
 		TLS: func() (*tls.Config, error) {
 			db, _ := a.database.snapshot()
 			return tlsConfig(a.TLS, db)

@@ -14,22 +14,28 @@ import (
 )
 
 const (
-	redialInterval = 200 * time.Millisecond
-	callTimeout    = 5 * time.Second
-	rowOwner       = queues.Owner(enrolment.AgentOwner)
+	// A host on which no database has answered yet may never have one.
+	redialInterval, firstDialInterval = 200 * time.Millisecond, 2 * time.Second
+	callTimeout                       = 5 * time.Second
+	rowOwner                          = queues.Owner(enrolment.AgentOwner)
 )
 
 // database follows Open vSwitch's database, on a host that may have none.
 type database struct {
-	runDir  string
-	changed wake.Signal
+	dial func(context.Context) (*ovsdb.Client, error)
+	// missed is raised by whoever sees a sign that there is a database after all.
+	changed, missed wake.Signal
 
 	mu     sync.Mutex
 	client *ovsdb.Client
 }
 
+func newDatabase(dial func(context.Context) (*ovsdb.Client, error)) *database {
+	return &database{dial: dial, changed: wake.NewSignal(), missed: wake.NewSignal()}
+}
+
 func (d *database) connect(ctx context.Context) (*ovsdb.Client, error) {
-	client, err := vswitch.Connect(ctx, d.runDir)
+	client, err := d.dial(ctx)
 	if err == nil {
 		d.mu.Lock()
 		d.client = client
@@ -63,8 +69,13 @@ func (d *database) follow(ctx context.Context) {
 			case <-ctx.Done():
 			}
 		}
+		pause := redialInterval
+		if d.current() == nil {
+			pause = firstDialInterval
+		}
 		select {
-		case <-time.After(redialInterval):
+		case <-time.After(pause):
+		case <-d.missed:
 		case <-ctx.Done():
 		}
 	}

@@ -16,11 +16,8 @@ import (
 	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
-// tickInterval is how often counters are read, and programs looked for. Nothing announces that
-// one has been taken off a tcx hook.
-const tickInterval = time.Second
-
-const tunnelInterval = 5 * time.Second
+// How often to look for what nothing announces.
+const tickInterval, tunnelInterval = time.Second, 5 * time.Second
 
 // loop is the state of one Run. One goroutine uses it.
 type loop struct {
@@ -60,38 +57,56 @@ func (l *loop) run(ctx context.Context) error {
 	defer l.controllers.stop()
 	ticks := time.NewTicker(tickInterval)
 	defer ticks.Stop()
-	for replan := true; ; {
-		if replan {
+	for next := replan; ctx.Err() == nil; next = l.wait(ctx, ticks.C) {
+		if next == replan {
 			if err := l.replan(ctx); err != nil {
 				return err
 			}
 		}
-		l.publish(time.Now())
-		for replan = false; ; {
-			select {
-			case <-ctx.Done():
-				return nil
-			case <-l.engine.NewPairs():
-				l.engine.FindDestinations(time.Now())
-				continue
-			case <-l.follower.Changed():
-				replan = true
-			case <-l.database.changed:
-				replan = true
-			case <-l.controllers.client.Changed():
-				if replan = l.takeOrders(); !replan {
-					continue
-				}
-			case <-l.reported:
-			case <-l.writer.done:
-			case now := <-ticks.C:
-				l.engine.Tick(now)
-				l.doubtTunnels(now)
-				replan = l.survey.err != nil
-			}
-			break
+		if next != rest {
+			l.publish(time.Now())
 		}
 	}
+	return nil
+}
+
+// step is what an event calls for.
+type step int
+
+const (
+	rest step = iota
+	publish
+	replan // and publish
+)
+
+func (l *loop) wait(ctx context.Context, ticks <-chan time.Time) step {
+	select {
+	case <-ctx.Done():
+	case <-l.engine.NewPairs():
+		l.engine.FindDestinations(time.Now())
+	case <-l.follower.Changed():
+		return replan
+	case <-l.database.changed:
+		return replan
+	case <-l.controllers.client.Changed():
+		if l.takeOrders() {
+			return replan
+		}
+	case <-l.engine.Adoptions():
+		l.engine.Adopt()
+		return publish
+	case <-l.reported:
+		return publish
+	case <-l.writer.done:
+		return publish
+	case now := <-ticks:
+		l.engine.Tick(now)
+		if l.doubtTunnels(now); l.survey.err != nil {
+			return replan
+		}
+		return publish
+	}
+	return rest
 }
 
 // doubtTunnels has our bridges' tunnel devices read again. The kernel does not always announce a new tos.
@@ -136,7 +151,9 @@ func (l *loop) replan(ctx context.Context) error {
 	}
 	maps.DeleteFunc(l.links, func(index int, _ enrolment.Link) bool { return all[index].Index == 0 })
 	l.survey = l.look(all, l.link, l.record.SystemID)
-	l.record.SystemID = l.survey.systemID
+	if l.record.SystemID = l.survey.systemID; l.survey.lacksDatabase() {
+		l.database.missed.Raise()
+	}
 	if last := l.record.Policy; last != nil {
 		l.plan = plan.Make(last, l.survey.facts)
 		if len(l.Bridges) > 0 {
@@ -187,6 +204,9 @@ func (l *loop) publish(now time.Time) {
 	written := l.writer.outcome()
 
 	engine := l.engine.Status(now)
+	if engine == nil {
+		return
+	}
 	s.Bridges, s.Traffic, s.Problems = engine.Bridges, engine.Traffic, append(engine.Problems, queues.problems...)
 	for _, b := range s.Bridges {
 		for i, uplink := range b.Uplinks {

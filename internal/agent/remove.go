@@ -12,7 +12,6 @@ import (
 	"github.com/smallfirst/smallfirst/internal/agent/lastpolicy"
 	"github.com/smallfirst/smallfirst/internal/engine/ebpf"
 	"github.com/smallfirst/smallfirst/internal/host/setting"
-	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
 // HasRun tells whether an agent that used the state directory may have left something on the host.
@@ -65,7 +64,7 @@ func (a *Agent) removePrograms() (results []setting.Result) {
 func (a *Agent) removeRows(recorded bool) []setting.Result {
 	const target, name = "Open vSwitch", "QoS rows"
 	ctx := context.Background()
-	d := &database{runDir: a.OVSRunDir, changed: wake.NewSignal()}
+	d := newDatabase(a.database.dial)
 	defer d.close()
 	if _, err := d.connect(ctx); err != nil && recorded {
 		return []setting.Result{failed(target, name, fmt.Errorf("%w; start it or, if it is gone for good, delete %s", err, lastpolicy.Path(a.StateDir)))}

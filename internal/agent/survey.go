@@ -38,6 +38,10 @@ func (a *Agent) look(all map[int]enrolment.Device, link func(enrolment.Device) e
 // mayBeGuest tells whether a device that is in no plan may yet be a guest's, on a bridge that
 // Open vSwitch has not been able to describe. Such a device keeps its program.
 func (s survey) mayBeGuest(index int) bool {
-	return s.db == nil && s.devices[s.devices[index].Master].Kind != enrolment.LinuxBridge &&
-		slices.ContainsFunc(s.facts.Bridges, func(b enrolment.Bridge) bool { return b.Obstacle != "" })
+	return s.lacksDatabase() && s.devices[s.devices[index].Master].Kind != enrolment.LinuxBridge
+}
+
+// lacksDatabase tells whether some bridge is, or may be, that of an Open vSwitch that has never answered.
+func (s survey) lacksDatabase() bool {
+	return s.db == nil && slices.ContainsFunc(s.facts.Bridges, func(b enrolment.Bridge) bool { return b.Obstacle != "" })
 }

@@ -24,11 +24,11 @@ import (
 
 // Engine drives this host. Any goroutine may call Pairs, and one the rest.
 type Engine struct {
-	open      func() (Datapath, error)
-	directory Directory
-	log       *slog.Logger
-	newPairs  wake.Signal
-	closed    chan struct{}
+	open                func() (Datapath, error)
+	directory           Directory
+	log                 *slog.Logger
+	newPairs, adoptions wake.Signal
+	closed              chan struct{}
 
 	mu sync.Mutex
 	// datapath is nil until it has been opened and searched for strays, and failure says why.
@@ -42,6 +42,7 @@ type Engine struct {
 	strays map[int]*stray
 	// departed is what guests sent before they left, so that the totals do not fall.
 	departed status.Traffic
+	ticks    int
 
 	destinations map[channel.Address]*destination
 	// unread are the ports with a new pair, in the order of their turns.
@@ -59,7 +60,7 @@ type stray struct {
 // New returns an engine, which does not touch the kernel until Apply.
 func New(open func() (Datapath, error), directory Directory, log *slog.Logger) *Engine {
 	return &Engine{
-		open: open, directory: directory, log: log, newPairs: wake.NewSignal(), closed: make(chan struct{}),
+		open: open, directory: directory, log: log, newPairs: wake.NewSignal(), adoptions: wake.NewSignal(), closed: make(chan struct{}),
 		ports: map[int]*port{}, strays: map[int]*stray{}, destinations: map[channel.Address]*destination{},
 		reads: rate.NewLimiter(readsPerSecond, readBurst),
 	}
@@ -120,7 +121,6 @@ func (e *Engine) reconcile() {
 	if e.datapath == nil {
 		return
 	}
-	var adopted []*port
 	gone := maps.Clone(e.ports)
 	for _, b := range e.plan.Bridges {
 		for _, guest := range b.Guests {
@@ -134,16 +134,12 @@ func (e *Engine) reconcile() {
 			if p.guest.Tenant != guest.Tenant {
 				e.changeTenant(p, guest.Tenant)
 			}
-			// Guests that are not classified at all go first.
-			if p.bridge, p.guest = b.Name, guest; p.program == nil && p.inherited {
-				adopted = append(adopted, p)
+			if p.bridge, p.guest = b.Name, guest; p.awaitsAdoption() {
+				e.adoptions.Raise()
 			} else {
 				e.configure(p)
 			}
 		}
-	}
-	for _, p := range adopted {
-		e.configure(p)
 	}
 	for index, p := range gone {
 		p.count(time.Time{})
@@ -153,6 +149,23 @@ func (e *Engine) reconcile() {
 		e.strays[index] = &stray{bridge: p.bridge, name: p.guest.Name}
 	}
 	e.removeStrays()
+}
+
+// Adoptions is raised when Adopt has work.
+func (e *Engine) Adoptions() <-chan struct{} { return e.adoptions }
+
+// Adopt takes over one of the programs that an earlier process left. Each takes milliseconds, and
+// tags meanwhile, so a guest that has no program yet should not wait for them all.
+func (e *Engine) Adopt() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, p := range e.ports {
+		if p.awaitsAdoption() {
+			e.configure(p)
+			e.adoptions.Raise()
+			return
+		}
+	}
 }
 
 func (e *Engine) configure(p *port) {
@@ -171,6 +184,7 @@ func (e *Engine) configure(p *port) {
 	program, err := e.datapath.Attach(p.index, identity, config)
 	if p.err = err; err == nil {
 		p.program, p.config = program, config
+		p.count(time.Time{})
 	}
 }
 
@@ -190,7 +204,7 @@ func (e *Engine) Mend(now time.Time, ifindexes []int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, index := range ifindexes {
-		if p := e.ports[index]; p != nil && p.err == nil {
+		if p := e.ports[index]; p != nil && p.program != nil && p.err == nil {
 			e.mend(now, p)
 		}
 	}
@@ -211,7 +225,10 @@ func (e *Engine) mend(now time.Time, p *port) {
 	}
 }
 
-// Tick tries again what has failed, mends every port, and reads the counters.
+// checksPerTick bounds the search for programs that have gone unannounced, as from a tcx hook.
+const checksPerTick = 32
+
+// Tick tries again what has failed, mends the ports in turn, and reads the counters.
 func (e *Engine) Tick(now time.Time) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -226,11 +243,14 @@ func (e *Engine) Tick(now time.Time) {
 		return
 	}
 	var stale []*port
-	for _, p := range e.ports {
-		if p.err == nil {
-			e.mend(now, p)
-		} else {
+	e.ticks++
+	turns := 1 + (len(e.ports)-1)/checksPerTick
+	for i, index := range slices.Sorted(maps.Keys(e.ports)) {
+		p := e.ports[index]
+		if p.err != nil {
 			e.configure(p)
+		} else if p.program != nil && i%turns == e.ticks%turns {
+			e.mend(now, p)
 		}
 		if p.count(now); p.groupErr != nil {
 			e.regroup(p)

@@ -46,6 +46,8 @@ type port struct {
 	awaited   []netip.Addr
 }
 
+func (p *port) awaitsAdoption() bool { return p.inherited && p.program == nil && p.err == nil }
+
 func (p *port) count(now time.Time) {
 	if p.program == nil {
 		return

@@ -18,13 +18,18 @@ import (
 	"github.com/smallfirst/smallfirst/policy"
 )
 
-// Status is nil before the first Apply. Its Revision is 0 unless the plan is in force on every
-// port. It knows nothing of the uplinks' queues.
+// Status is nil before the first Apply, and until every program that was there has been adopted. Its
+// Revision is 0 unless the plan is in force on every port. It knows nothing of the uplinks' queues.
 func (e *Engine) Status(now time.Time) *engine.Status {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.plan == nil {
 		return nil
+	}
+	for _, p := range e.ports {
+		if p.awaitsAdoption() {
+			return nil
+		}
 	}
 	s := &engine.Status{Plan: e.plan, Revision: e.plan.Revision, Problems: slices.Clone(e.plan.Problems), Traffic: e.departed}
 	leaving := false
