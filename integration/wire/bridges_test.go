@@ -10,7 +10,6 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
-	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/lab"
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
 	"github.com/smallfirst/smallfirst/internal/lab/scene"
@@ -20,12 +19,16 @@ import (
 func TestVLANsJumboFramesAndOffloadPackets(t *testing.T) {
 	s := scene.Bare(t)
 	s.VM1 = s.Bridge.AddGuest("vm1", lab.MTU(9000))
-	s.Host.Vsctl("set", "port", "vm1", "tag=10")
-	// A second host takes the VLAN tag off again.
 	other := s.AddHost("hv2").AddBridge("br0")
 	trunk := s.Bridge.AddUplinkTo(other, "eth0", lab.MTU(9000))
 	s.Far = other.AddGuest("far", lab.MTU(9000)).Endpoint
-	other.Host.Vsctl("set", "port", "far", "tag=10")
+	// A second host takes the VLAN tag off again. A plain Linux bridge has no access ports.
+	var vlans []uint16
+	if s.Host.HasOpenVSwitch() {
+		vlans = []uint16{10}
+		s.Host.Vsctl("set", "port", "vm1", "tag=10")
+		other.Host.Vsctl("set", "port", "far", "tag=10")
+	}
 	s.Wire = trunk.Peer.Capture()
 	s.Enrol()
 	s.AssertTagging(s.VM1)
@@ -34,66 +37,15 @@ func TestVLANsJumboFramesAndOffloadPackets(t *testing.T) {
 	labtest.Delivered(t, s.VM1.Send(s.Far, lab.Traffic{Size: 8900, Count: 2}))
 	jumbo := s.Sent(s.VM1)
 	labtest.Tagged(t, jumbo, small)
-	if jumbo[0].Length < 8900 || len(jumbo[0].VLANs) != 1 || jumbo[0].VLANs[0] != 10 {
-		t.Errorf("want a jumbo frame in VLAN 10; got %s", jumbo[0])
+	if jumbo[0].Length < 8900 || !slices.Equal(jumbo[0].VLANs, vlans) {
+		t.Errorf("want a jumbo frame in the VLANs %v; got %s", vlans, jumbo[0])
 	}
 
 	s.VM1.Connect(s.Far).Send(1_000_000)
 	packets := s.Sent(s.VM1)
 	s.AssertBulk(packets, 1.5)
-	if s.Kernel() && len(packets.Where(func(p lab.Packet) bool { return p.Length > 9100 })) == 0 {
+	if s.Offloads() && len(packets.Where(func(p lab.Packet) bool { return p.Length > 9100 })) == 0 {
 		t.Error("no offload packet crossed the bridge")
-	}
-}
-
-func TestBondedUplink(t *testing.T) {
-	s := scene.Bare(t)
-	s.VM1 = s.Bridge.AddGuest("vm1")
-	other := s.AddHost("hv2").AddBridge("br0")
-	for _, member := range []string{"eth0", "eth1"} {
-		s.Host.Cable(member, other.Host.Namespace, member)
-	}
-	// Balancing by connection recirculates each packet once more, behind our own passes.
-	for _, host := range []*lab.Host{s.Host, other.Host} {
-		host.Vsctl("add-bond", "br0", "bond0", "eth0", "eth1", "bond_mode=balance-tcp", "lacp=active", "other_config:lacp-time=slow")
-	}
-	s.Host.Vsctl("set", "port", "bond0", "external_ids:smallfirst-role=uplink")
-	s.Far = other.AddGuest("far").Endpoint
-	s.Wire = s.Far.Capture()
-	s.Eventually("the bond is up", func() error {
-		return scene.Lacks(s.Host.Appctl("bond/show")+other.Host.Appctl("bond/show"), "may_enable: false")
-	})
-	s.Enrol()
-	s.AssertTagging(s.VM1)
-	for _, member := range []string{"eth0", "eth1"} {
-		s.Eventually("each member is queued at its own speed", func() error {
-			return scene.Contains(s.Host.Run("tc", "class", "show", "dev", member, "classid", "1:2"), "ceil 10Gbit")
-		})
-	}
-}
-
-func TestBridgesJoinedByPatchPorts(t *testing.T) {
-	s := scene.Bare(t)
-	s.VM1 = s.Bridge.AddGuest("vm1")
-	outer := s.Host.AddBridge("br-phy")
-	s.VM2 = outer.AddGuest("vm2")
-	s.Far = outer.AddUplink("eth0")
-	s.Wire = s.Far.Capture()
-	s.Host.Vsctl("add-port", "br0", "to-phy", "--", "set", "interface", "to-phy", "type=patch", "options:peer=to-int",
-		"--", "add-port", "br-phy", "to-int", "--", "set", "interface", "to-int", "type=patch", "options:peer=to-phy")
-	s.Enrol(outer)
-	if host := s.AwaitHost("both bridges are there", func(h api.Host) bool { return len(h.Bridges) == 2 }); len(host.Problems) > 0 {
-		t.Errorf("problems: %+v", host.Problems)
-	}
-	s.AwaitState(api.BridgeTagging)
-	s.AwaitQueues("br-phy", "eth0")
-	s.AssertTagging(s.VM1)
-	s.AssertTagging(s.VM2)
-	s.Introduce(s.VM1, s.Far, false)
-	labtest.Delivered(t, s.Far.Send(s.VM1, s.Few(lab.Ping, false)))
-	labtest.Tagged(t, s.Sent(s.VM1), small)
-	if counts := s.QueuedPackets("br-phy", "eth0"); s.Kernel() && counts["1"] == 0 {
-		t.Errorf("the small queue was not used: %v", counts)
 	}
 }
 

@@ -115,10 +115,9 @@ func TestThousandsOfDestinationsStayUnderTheCeiling(t *testing.T) {
 func TestUnparsedFramesAreForwardedCountedAndReported(t *testing.T) {
 	s := scene.New(t)
 	f := s.Packet(s.VM1)
-	frames := [][]byte{
-		f.Behind(layers.EthernetTypeDot1Q, &layers.Dot1Q{VLANIdentifier: 5, Type: layers.EthernetTypeDot1Q}, &layers.Dot1Q{VLANIdentifier: 6, Type: layers.EthernetTypeIPv4}).UDP(7, 7, 100),
-		f.Behind(layers.EthernetTypeMPLSUnicast, &layers.MPLS{Label: 99, StackBottom: true, TTL: 9}).UDP(7, 7, 100),
-		f.Build(f.IP(0), scene.Payload(100)),
+	frames := [][]byte{f.Behind(layers.EthernetTypeMPLSUnicast, &layers.MPLS{Label: 99, StackBottom: true, TTL: 9}).UDP(7, 7, 100)}
+	if !s.Engine.ClassifiesAllIP() {
+		frames = append(frames, f.Stacked().UDP(7, 7, 100), f.Build(f.IP(0), scene.Payload(100)))
 	}
 	s.Blast(s.VM1, s.Rate, 30, func(i int) []byte { return frames[i%len(frames)] })
 	s.AwaitHost("they are counted for their port", func(h api.Host) bool {

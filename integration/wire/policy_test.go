@@ -27,7 +27,7 @@ func TestModesAndLeaving(t *testing.T) {
 	bulk := s.VM1.Stream(s.Far, s.Bulk(lab.UDP, 0))
 	s.AwaitPair(s.VM1, s.Far.IPv4, policy.Large)
 	labtest.Delivered(t, bulk.Stop())
-	s.Check(scene.Same(s.Host.Vsctl("list", "QoS"), ""))
+	s.Eventually("the uplink has no queues", func() error { return scene.Lacks(s.Footprint(), "htb") })
 
 	s.Patch(map[string]any{"mode": "off"})
 	s.AwaitFootprint(before)

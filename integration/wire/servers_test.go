@@ -142,13 +142,13 @@ func assertAnswersSmall(s *scene.Scene, guest *lab.Guest, address netip.Addr) {
 	assertSmall(s, s.Wire.Take().Where(func(p lab.Packet) bool { return p.Source == address }))
 }
 
-// assertSmall leaves out the kernel datapath's RSTs, which are among the stated limits. A guest
-// sends one when a straggler reaches a connection that it has closed.
+// assertSmall leaves out the kernel datapath's RSTs, where they are among the engine's stated
+// limits. A guest sends one when a straggler reaches a connection that it has closed.
 func assertSmall(s *scene.Scene, packets lab.Packets) {
 	s.T.Helper()
 	labtest.Tagged(s.T, packets.Where(func(p lab.Packet) bool {
 		tcp, is := gopacket.NewPacket(p.Raw, layers.LayerTypeEthernet, gopacket.Lazy).TransportLayer().(*layers.TCP)
-		return !s.Kernel() || !is || !tcp.RST
+		return s.Engine.ClassifiesAllIP() || !s.Kernel() || !is || !tcp.RST
 	}), scene.Small)
 }
 
@@ -156,7 +156,9 @@ func TestAnswersAreSmallWhenRequestsComeByAnotherNIC(t *testing.T) {
 	s := withDeepBucket(scene.New(t))
 	second, mac := s.Bridge.Plug(s.VM1.Namespace, "eth1"), net.HardwareAddr{2, 0, 0, 9, 9, 9}
 	s.Check(s.VM1.Netlink.LinkSetHardwareAddr(second.Link(), mac))
-	s.Host.Vsctl("set", "interface", second.Peer.Name, `external_ids:attached-mac="`+mac.String()+`"`)
+	if s.Host.HasOpenVSwitch() {
+		s.Host.Vsctl("set", "interface", second.Peer.Name, `external_ids:attached-mac="`+mac.String()+`"`)
+	}
 	for _, device := range []string{"all", "eth1"} {
 		s.VM1.Sysctl("net.ipv4.conf."+device+".rp_filter", "0")
 	}

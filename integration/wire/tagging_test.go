@@ -68,8 +68,8 @@ func TestBulkIsLargeAfterOneBurst(t *testing.T) {
 				packets := s.Sent(guest)
 				leak := s.AssertBulk(packets, most)
 				t.Logf("%s, IPv6 %t, pair known %t: %.2f bursts", protocol, ipv6, known, leak)
-				// In the kernel one offload packet can be too long for what is left in the bucket.
-				if leak < 0.8 && (!s.Kernel() || protocol == lab.UDP) {
+				// One offload packet can be too long for what is left in the bucket.
+				if leak < 0.8 && (!s.Offloads() || protocol == lab.UDP) {
 					t.Errorf("%s was large after only %.2f bursts", protocol, leak)
 				}
 				if lost := packets.Where(func(p lab.Packet) bool { return p.Protocol == lab.UDP && p.ECN != 1 }); len(lost) > 0 {

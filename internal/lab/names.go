@@ -23,6 +23,7 @@ type (
 	Endpoint   = topology.Endpoint
 	Fabric     = topology.Fabric
 	Controller = topology.Controller
+	Agent      = topology.Agent
 	Datapath   = topology.Datapath
 	Option     = topology.Option
 	Process    = process.Process
@@ -52,8 +53,9 @@ const (
 	TCP  = capture.TCP
 	Ping = capture.Ping
 
-	Userspace = topology.Userspace
-	Kernel    = topology.Kernel
+	Userspace   = topology.Userspace
+	Kernel      = topology.Kernel
+	LinuxBridge = topology.LinuxBridge
 
 	ManagementAddress = topology.ManagementAddress
 	DatapathVariable  = topology.DatapathVariable

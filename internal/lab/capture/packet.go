@@ -31,7 +31,7 @@ type Header struct {
 
 // A Packet is a frame seen on the wire.
 type Packet struct {
-	// Header is the tenant's: inside a VXLAN tunnel, the inner one.
+	// Header is the tenant's: inside a VXLAN or Geneve tunnel, the inner one.
 	Header
 	// Outer is the tunnel's header, or nil.
 	Outer *Header
@@ -66,11 +66,11 @@ func Decode(at time.Time, frame []byte) Packet {
 			p.Protocol, p.SourcePort, p.DestinationPort = TCP, uint16(layer.SrcPort), uint16(layer.DstPort)
 		case *layers.UDP:
 			p.Protocol, p.SourcePort, p.DestinationPort = UDP, uint16(layer.SrcPort), uint16(layer.DstPort)
-			if layer.NextLayerType() != layers.LayerTypeVXLAN {
+			if next := layer.NextLayerType(); next != layers.LayerTypeVXLAN && next != layers.LayerTypeGeneve {
 				// A port that some other tunnel uses must not turn payload into headers.
 				return p
 			}
-		case *layers.VXLAN:
+		case *layers.VXLAN, *layers.Geneve:
 			p.Outer, p.Header = new(p.Header), Header{}
 		}
 	}

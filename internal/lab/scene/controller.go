@@ -16,7 +16,7 @@ import (
 // RestartController returns how long the ready controller took to have the bridge again.
 // Until then the host's status may be the last one that the old controller wrote.
 func (s *Scene) RestartController() time.Duration {
-	const accepted = "state=tagging"
+	accepted := s.Engine.Accepted()
 	s.Controller.Kill()
 	before := strings.Count(s.Controller.Log(), accepted)
 	s.Controller.Restart()

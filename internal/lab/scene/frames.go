@@ -55,6 +55,12 @@ func (f Forgery) Behind(kind layers.EthernetType, shim ...gopacket.SerializableL
 	return f
 }
 
+// Stacked puts two VLAN tags before an IPv4 header.
+func (f Forgery) Stacked() Forgery {
+	return f.Behind(layers.EthernetTypeDot1Q,
+		&layers.Dot1Q{VLANIdentifier: 5, Type: layers.EthernetTypeDot1Q}, &layers.Dot1Q{VLANIdentifier: 6, Type: layers.EthernetTypeIPv4})
+}
+
 // An IPHeader is a *layers.IPv4 or a *layers.IPv6.
 type IPHeader interface {
 	gopacket.NetworkLayer

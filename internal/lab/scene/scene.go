@@ -51,7 +51,8 @@ func Bare(t *testing.T, serveArgs ...string) *Scene {
 func bare(t *testing.T, addController func(*lab.Lab) *lab.Controller) *Scene {
 	t.Helper()
 	t.Parallel()
-	s := &Scene{Lab: labtest.New(t), T: t, Engine: OpenFlow{}, Rate: policy.Default().Rate}
+	s := &Scene{Lab: labtest.New(t), T: t, Rate: policy.Default().Rate}
+	s.Engine = chooseEngine(s.Lab)
 	s.Controller = addController(s.Lab)
 	s.API = &api.Client{Server: s.Controller.URL, HTTP: s.Controller.Client}
 	if vm.Inside() {
@@ -112,7 +113,11 @@ func Tunnelled(t *testing.T) *Scene {
 	for host, ends := range map[*lab.Host][2]string{s.Host: {"192.0.2.1", "192.0.2.2"}, other.Host: {"192.0.2.2", "192.0.2.1"}} {
 		host.Interface("br-phy").SetUp(true)
 		host.Interface("br-phy").AddAddress(netip.MustParsePrefix(ends[0] + "/24"))
-		host.Vsctl("add-port", "br0", "vx0", "--", "set", "interface", "vx0", "type=vxlan", "options:remote_ip="+ends[1])
+		if host.HasOpenVSwitch() {
+			host.Vsctl("add-port", "br0", "vx0", "--", "set", "interface", "vx0", "type=vxlan", "options:remote_ip="+ends[1])
+		} else {
+			host.Run("ip", "link", "add", "vx0", "up", "master", "br0", "type", "vxlan", "id", "1", "remote", ends[1], "dstport", "4789")
+		}
 	}
 	s.Eventually("the tunnel is up", func() error {
 		return Whole(s.VM1.Send(s.Far, lab.Traffic{Protocol: lab.Ping, Count: 1, Linger: s.Refill() * 4}))
@@ -129,6 +134,9 @@ var complaint = regexp.MustCompile(`.*(error reply|failed to put|execute .* fail
 // AddHost fails the test if Open vSwitch refuses anything that was not expected.
 func (s *Scene) AddHost(name string) *lab.Host {
 	host := s.Lab.AddHost(name)
+	if !host.HasOpenVSwitch() {
+		return host
+	}
 	s.T.Cleanup(func() {
 		for _, line := range complaint.FindAllString(host.Vswitchd.Log(), -1) {
 			if !slices.ContainsFunc(s.expected, func(part string) bool { return strings.Contains(line, part) }) {
@@ -142,14 +150,15 @@ func (s *Scene) AddHost(name string) *lab.Host {
 // Expect lets Open vSwitch make complaints that hold these words.
 func (s *Scene) Expect(complaints ...string) { s.expected = append(s.expected, complaints...) }
 
-// Kernel tells whether the scene is on the kernel datapath.
+// Kernel tells whether the scene is on Open vSwitch's kernel datapath.
 func (s *Scene) Kernel() bool { return s.Datapath == lab.Kernel }
+
+// Offloads tells whether packets cross the scene's bridges before they are cut into segments.
+func (s *Scene) Offloads() bool { return s.Datapath != lab.Userspace }
 
 // Enrol hands the bridge to the engine, with any others, and waits until the host is tagging.
 func (s *Scene) Enrol(others ...*lab.Bridge) {
-	for _, bridge := range append(others, s.Bridge) {
-		s.Engine.Enrol(bridge, s.Controller)
-	}
+	s.Engine.Enrol(s.Controller, append(others, s.Bridge)...)
 	s.AwaitState(api.BridgeTagging)
 }
 

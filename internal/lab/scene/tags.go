@@ -6,7 +6,6 @@ import (
 
 	"github.com/smallfirst/smallfirst/internal/lab"
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
-	"github.com/smallfirst/smallfirst/internal/lab/vm"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -22,13 +21,10 @@ func (s *Scene) AssertTagging(from *lab.Guest) {
 	s.AssertBulk(s.Sent(from), 3)
 }
 
-// AssertBulk checks that packets turned large, after at most so many bursts.
+// AssertBulk checks that packets turned large, after at most so many bursts, or the engine's own bound.
 func (s *Scene) AssertBulk(packets lab.Packets, bursts float64) (leak float64) {
 	s.T.Helper()
-	if vm.Inside() {
-		// Emulation can hold metered packets in a cache miss for long, and let them go together.
-		bursts = min(bursts+1, 3)
-	}
+	bursts = s.Engine.Leak(bursts)
 	leak = Lead(packets.Tagged(Small), s.Rate) / Burst
 	if leak > bursts {
 		s.T.Errorf("small bytes ran %.2f bursts ahead of the rate; want at most %.1f", leak, bursts)

@@ -1,6 +1,7 @@
 package scene
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/smallfirst/smallfirst/api"
@@ -70,5 +71,20 @@ func (s *Scene) Blast(from *lab.Guest, rate policy.Rate, frames int, frame func(
 		}
 		s.Sleep(time.Until(start.Add(time.Duration(8*bytes) * time.Second / time.Duration(rate))))
 	}
+	return arrived
+}
+
+// Offload has vm1 send a frame with size bytes of payload, and returns what of it crossed the wire.
+func (s *Scene) Offload(frame []byte, size, segment int) (arrived lab.Packets) {
+	const vxlanHeaders = 50
+	s.VM1.NIC.SendOffload(frame, segment)
+	s.Eventually("the whole payload arrives", func() error {
+		arrived = append(arrived, s.Wire.Take().Where(IsForged)...)
+		tunnelled := arrived.Where(func(p lab.Packet) bool { return p.Outer != nil })
+		if got := arrived.Bytes() - len(arrived)*(len(frame)-size) - len(tunnelled)*vxlanHeaders; got != size {
+			return fmt.Errorf("%d of %d bytes have", got, size)
+		}
+		return nil
+	})
 	return arrived
 }

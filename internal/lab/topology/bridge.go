@@ -7,12 +7,14 @@ import (
 	"strings"
 )
 
-// A Bridge is an Open vSwitch bridge. It starts with the one flow NORMAL.
+// A Bridge is an Open vSwitch bridge, which starts with the one flow NORMAL, or a Linux bridge.
 type Bridge struct {
 	Host *Host
 	Name string
 	// Uplinks are the host's ends of the uplinks' cables.
 	Uplinks []*Interface
+
+	linux bool
 }
 
 // A Guest is a VM on a bridge.
@@ -38,6 +40,9 @@ func column(setting string) Option {
 
 // AddBridge makes a bridge on the lab's datapath.
 func (h *Host) AddBridge(name string) *Bridge {
+	if !h.HasOpenVSwitch() {
+		return h.AddLinuxBridge(name)
+	}
 	kind := "netdev"
 	if h.lab.Datapath == Kernel {
 		kind = "system"
@@ -51,11 +56,21 @@ func (h *Host) AddBridge(name string) *Bridge {
 	return b
 }
 
-// AddPort puts an interface of the host on the bridge.
+// AddLinuxBridge makes a Linux bridge, whatever else the host has.
+func (h *Host) AddLinuxBridge(name string) *Bridge {
+	h.lab.Checkf(h.addLinuxBridge(name), "host %s: bridge %s", h.Name, name)
+	return &Bridge{Host: h, Name: name, linux: true}
+}
+
+// AddPort puts an interface of the host on the bridge. A Linux bridge has no use for OFPort and ExternalID.
 func (b *Bridge) AddPort(port *Interface, options ...Option) {
 	s := applyOptions(options)
 	if s.mtu != 0 {
 		port.SetMTU(s.mtu)
+	}
+	if b.linux {
+		port.check(b.Host.Netlink.LinkSetMaster(port.Link(), b.Host.Interface(b.Name).Link()))
+		return
 	}
 	args := []string{"add-port", b.Name, port.Name}
 	if len(s.columns) > 0 {
@@ -148,6 +163,8 @@ func (b *Bridge) OFPort(port string) int {
 
 // Remove takes the guest's port off its bridge and unplugs it.
 func (g *Guest) Remove() {
-	g.Bridge.Host.Vsctl("del-port", g.Bridge.Name, g.Port)
+	if !g.Bridge.linux {
+		g.Bridge.Host.Vsctl("del-port", g.Bridge.Name, g.Port)
+	}
 	g.Unplug()
 }

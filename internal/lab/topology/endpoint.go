@@ -91,6 +91,24 @@ func (e *Endpoint) Claim(prefix netip.Prefix) {
 	}
 }
 
+// Renumber moves the endpoint to other subnets, for one that lives behind a router.
+func (e *Endpoint) Renumber(ipv4, ipv6 netip.Prefix) {
+	for _, old := range []netip.Prefix{netip.PrefixFrom(e.IPv4, 16), netip.PrefixFrom(e.IPv6, 64)} {
+		e.NIC.check(e.Netlink.AddrDel(e.NIC.Link(), netlinkAddress(old)))
+	}
+	e.NIC.AddAddress(ipv4)
+	e.NIC.AddAddress(ipv6)
+	e.IPv4, e.IPv6 = ipv4.Addr(), ipv6.Addr()
+}
+
+// UseRouter gives the endpoint a default route through each of a router's addresses.
+func (e *Endpoint) UseRouter(mac net.HardwareAddr, addresses ...netip.Addr) {
+	for _, address := range addresses {
+		e.NIC.AddNeighbour(address, mac)
+		e.NIC.check(e.Netlink.RouteAdd(&netlink.Route{Gw: address.AsSlice()}))
+	}
+}
+
 // Unplug removes the endpoint's cable.
 func (e *Endpoint) Unplug() {
 	e.lab.endpoints = slices.DeleteFunc(e.lab.endpoints, func(other *Endpoint) bool { return other == e })

@@ -23,7 +23,7 @@ type Fabric struct{ *Namespace }
 // AddFabric makes a switch with no ports.
 func (l *Lab) AddFabric(name string) *Fabric {
 	n := l.AddNamespace(name)
-	l.Checkf(n.addHub(), "fabric %s", name)
+	l.Checkf(n.addLinuxBridge(hubName), "fabric %s", name)
 	return &Fabric{n}
 }
 
@@ -39,15 +39,15 @@ func (f *Fabric) AddEndpoint(name string, options ...Option) *Endpoint {
 	return f.lab.newEndpoint(f.Plug(f.lab.AddNamespace(name), endpointInterface), applyOptions(options))
 }
 
-func (n *Namespace) addHub() error {
+func (n *Namespace) addLinuxBridge(name string) error {
 	// Where br_netfilter is loaded it would reassemble and check what we only forward.
-	for _, name := range []string{"net.bridge.bridge-nf-call-iptables", "net.bridge.bridge-nf-call-ip6tables"} {
-		if err := n.sysctl(name, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	for _, setting := range []string{"net.bridge.bridge-nf-call-iptables", "net.bridge.bridge-nf-call-ip6tables"} {
+		if err := n.sysctl(setting, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name = hubName
+	attrs.Name = name
 	// Left to itself, a bridge changes its address as ports come and go.
 	attrs.HardwareAddr = []byte{2, 0, 0, 1, 0, byte(n.lab.Next("hub"))}
 	hub := &netlink.Bridge{LinkAttrs: attrs, MulticastSnooping: new(false)}
@@ -59,7 +59,7 @@ func (l *Lab) newManagement() (*Namespace, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := n.addHub(); err != nil {
+	if err := n.addLinuxBridge(hubName); err != nil {
 		return nil, fmt.Errorf("making the management network: %w", err)
 	}
 	hub, err := n.Netlink.LinkByName(hubName)

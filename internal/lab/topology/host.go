@@ -11,12 +11,14 @@ import (
 	"github.com/smallfirst/smallfirst/internal/lab/process"
 )
 
-// A Datapath is one of the two ways in which Open vSwitch forwards.
+// A Datapath is what forwards on a host: one of Open vSwitch's two, or Linux's own bridge.
 type Datapath string
 
 const (
 	Userspace Datapath = "userspace"
 	Kernel    Datapath = "kernel"
+	// LinuxBridge is for hosts that have no Open vSwitch at all.
+	LinuxBridge Datapath = "linux"
 )
 
 // DatapathVariable names the environment variable that chooses a new lab's datapath.
@@ -26,14 +28,14 @@ func datapathFromEnvironment() (Datapath, error) {
 	switch datapath := Datapath(os.Getenv(DatapathVariable)); datapath {
 	case "":
 		return Userspace, nil
-	case Userspace, Kernel:
+	case Userspace, Kernel, LinuxBridge:
 		return datapath, nil
 	default:
-		return "", fmt.Errorf("%s is %q; it must be %s or %s", DatapathVariable, datapath, Userspace, Kernel)
+		return "", fmt.Errorf("%s is %q; it must be %s, %s or %s", DatapathVariable, datapath, Userspace, Kernel, LinuxBridge)
 	}
 }
 
-// A Host is a hypervisor with an Open vSwitch of its own. Its name is its
+// A Host is a hypervisor, most often with an Open vSwitch of its own. Its name is its
 // system-id. Commands that run in it find that Open vSwitch through OVS_RUNDIR,
 // and the programs of its release through PATH.
 type Host struct {
@@ -48,11 +50,14 @@ type Host struct {
 // managers is the remote with which ovsdb-server dials its managers.
 const managers = "db:Open_vSwitch,Open_vSwitch,manager_options"
 
-// AddHost starts ovsdb-server and ovs-vswitchd on a new machine.
+// AddHost starts ovsdb-server and ovs-vswitchd on a new machine, unless the lab's datapath is LinuxBridge.
 func (l *Lab) AddHost(name string) *Host {
 	h := &Host{Machine: l.AddMachine(name), RunDir: l.Dir("ovs")}
 	for _, variable := range []string{"OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"} {
 		h.Env = append(h.Env, variable+"="+h.RunDir)
+	}
+	if l.Datapath == LinuxBridge {
+		return h
 	}
 	// The userspace datapath allocates and frees a batch of buffers on every poll. If
 	// that shrinks the heap each time, most of its work is page faults.
@@ -70,6 +75,9 @@ func (l *Lab) AddHost(name string) *Host {
 	h.Vswitchd = h.startOVS("ovs-vswitchd")
 	return h
 }
+
+// HasOpenVSwitch is false for a host with only Linux bridges, whose RunDir stays empty.
+func (h *Host) HasOpenVSwitch() bool { return h.OVSDB != nil }
 
 func (h *Host) database() string { return filepath.Join(h.RunDir, "conf.db") }
 

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -27,7 +28,7 @@ func (n *Namespace) Interface(name string) *Interface {
 }
 
 // Cable joins two namespaces with a veth pair, and returns the end in n. Offloads
-// are on only with the kernel datapath: the userspace one would forward packets
+// are off with the userspace datapath, which would forward packets
 // whose checksums nobody has filled in.
 func (n *Namespace) Cable(name string, far *Namespace, farName string) *Interface {
 	attrs := netlink.NewLinkAttrs()
@@ -44,6 +45,20 @@ func (n *Namespace) Cable(name string, far *Namespace, farName string) *Interfac
 		end.SetUp(true)
 	}
 	return near
+}
+
+// AddTap makes a tap device that takes offload packets, and returns it with the file for an
+// emulator. The device lasts as long as the lab.
+func (n *Namespace) AddTap(name string) (*Interface, *os.File) {
+	tap := &netlink.Tuntap{
+		LinkAttrs: netlink.LinkAttrs{Name: name}, Mode: netlink.TUNTAP_MODE_TAP,
+		Flags: netlink.TUNTAP_NO_PI | netlink.TUNTAP_VNET_HDR, Queues: 1, NonPersist: true,
+	}
+	device := n.Interface(name)
+	device.check(n.Do(func() error { return n.Netlink.LinkAdd(tap) }))
+	n.lab.Defer(func() { _ = tap.Fds[0].Close() })
+	device.SetUp(true)
+	return device, tap.Fds[0]
 }
 
 func (i *Interface) String() string { return i.Namespace.Name + "/" + i.Name }

@@ -1,5 +1,5 @@
 // Package topology makes a lab's machines and cables: network namespaces, hosts with
-// real Open vSwitch, bridges, guests, switches and controllers.
+// real Open vSwitch or Linux bridges, guests, switches, controllers and agents.
 package topology
 
 import (

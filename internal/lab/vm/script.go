@@ -63,6 +63,9 @@ func (m Machine) modules() []string {
 	if m.NICs > 0 {
 		modules = append(modules, "e1000")
 	}
+	if m.Tap != nil {
+		modules = append(modules, "virtio_net")
+	}
 	return append(modules, m.Modules...)
 }
 

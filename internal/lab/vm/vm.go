@@ -3,7 +3,7 @@
 // datapath, fq_codel and cake, machine-wide scheduler settings, and Xen.
 //
 // The guest sees the machine's files at their usual paths, and its writes
-// vanish with it, except in the shared directory. It has no network.
+// vanish with it, except in the shared directory. It has no network unless it is given a tap device.
 package vm
 
 import (
@@ -54,6 +54,10 @@ type Machine struct {
 	// NICs is the number of emulated gigabit cards (eth0, eth1, ...), each
 	// with a carrier and nothing at the other end.
 	NICs int
+
+	// Tap, an open tap device, becomes the far side of a virtio card with offloads.
+	// The card is eth0, so leave NICs at zero.
+	Tap *os.File
 }
 
 // Command is what the guest runs, as root.
@@ -115,6 +119,9 @@ func (m Machine) boot(ctx context.Context, images images, command Command) (int,
 	var complaints strings.Builder
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.arguments(images, job, command.Shared)...)
 	qemu.Stderr = &complaints
+	if m.Tap != nil {
+		qemu.ExtraFiles = []*os.File{m.Tap}
+	}
 	if command.Output != nil {
 		// Hiding an *os.File gets QEMU a pipe, which it can safely reopen.
 		qemu.Stdout = struct{ io.Writer }{command.Output}
@@ -169,6 +176,9 @@ func (m Machine) arguments(images images, job, shared string) []string {
 	for i := range m.NICs {
 		args = append(args, "-netdev", fmt.Sprintf("hubport,id=nic%d,hubid=%d", i, i),
 			"-device", fmt.Sprintf("e1000,netdev=nic%d,romfile=", i))
+	}
+	if m.Tap != nil {
+		args = append(args, "-netdev", "tap,id=tap,fd=3", "-device", "virtio-net-pci,netdev=tap,romfile=")
 	}
 
 	// All but the first four spare the emulator work that tests do not need.

@@ -1,6 +1,6 @@
 //go:build integration
 
-package wire
+package openflow
 
 import (
 	"os"
