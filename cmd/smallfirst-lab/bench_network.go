@@ -77,12 +77,12 @@ func overheadCommand() *cobra.Command {
 			l.Datapath = lab.Datapath(datapath)
 			return bench.Overhead(l, schedule)
 		}))
-	cmd.Example += "\n  sudo smallfirst-lab bench overhead --datapath kernel --emulate"
+	cmd.Example += "\n  sudo smallfirst-lab bench overhead --datapath kernel --emulate\n  sudo smallfirst-lab bench overhead --datapath linux"
 	scheduleFlags(cmd, &schedule.Duration, &schedule.Repeats)
-	cmd.Flags().StringVar(&datapath, "datapath", string(lab.Userspace), "userspace or kernel")
+	cmd.Flags().StringVar(&datapath, "datapath", string(lab.Userspace), "userspace or kernel, or linux for the eBPF engine on a Linux bridge")
 	alsoCheck(cmd, func() error {
-		if !slices.Contains([]lab.Datapath{lab.Userspace, lab.Kernel}, lab.Datapath(datapath)) {
-			return cli.Usagef("--datapath is %q; it must be userspace or kernel", datapath)
+		if !slices.Contains([]lab.Datapath{lab.Userspace, lab.Kernel, lab.LinuxBridge}, lab.Datapath(datapath)) {
+			return cli.Usagef("--datapath is %q; it must be userspace, kernel or linux", datapath)
 		}
 		return nil
 	})

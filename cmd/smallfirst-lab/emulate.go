@@ -37,6 +37,9 @@ func runEmulated(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	if _, err := lab.FindBinary("smallfirst-host"); err != nil {
+		return err
+	}
 	// The guest has one stream, which is for progress, so the report comes back as a file.
 	printed := filepath.Join(out, fmt.Sprintf(".printed-%d", os.Getpid()))
 	defer os.Remove(printed)

@@ -16,6 +16,7 @@ const (
 	armBare     = "NORMAL only"
 	armNoQueues = "smallfirst, no uplink queues"
 	armAllSmall = "smallfirst, all small"
+	armEBPF     = "smallfirst, eBPF engine"
 )
 
 type overheadArm struct {
@@ -36,6 +37,9 @@ type stress struct {
 
 // Overhead measures what the pipeline costs one bridge when nothing is congested.
 func Overhead(l *lab.Lab, schedule Schedule) *report.Report {
+	if l.Datapath == lab.LinuxBridge {
+		return linuxOverhead(l, schedule)
+	}
 	r := report.New("overhead-"+string(l.Datapath), fmt.Sprintf("Overhead on the %s datapath", l.Datapath))
 	r.Notef("One VM and one uplink, with no shaping: the processor is the limit.")
 	r.Notef("%q raises the thresholds out of reach, so that every packet takes the path of a small pair.", armAllSmall)
@@ -66,8 +70,21 @@ func Overhead(l *lab.Lab, schedule Schedule) *report.Report {
 		{armNoQueues, defaultTagging(), false},
 		{armAllSmall, tagging{rate: 10 * policy.Gbit, burst: 100 * policy.MB}, true},
 	}
+	if l.Datapath == lab.Kernel {
+		r.Notef("The arms that name no engine have the OpenFlow engine.")
+		arms = append(arms, overheadArm{name: armEBPF, queues: true})
+	}
+	var agent *lab.Agent
 	for repeat, arm := range report.Alternate(schedule.Progress, schedule.Repeats, arms) {
+		if agent != nil && arm.name != armEBPF {
+			agent.Restore()
+			agent = nil
+		}
 		t.use(arm.tagging)
+		if agent == nil && arm.name == armEBPF {
+			t.setThresholds(defaultTagging())
+			agent = t.startAgent(bridge)
+		}
 		t.useQueues(bridge.Host, "eth0", arm.queues)
 		letSleep := l.KeepAwake(t.cpus)
 		latency.Arm(arm.name).Add(workload.Times(t.play(repeat, schedule.Duration, queries)[0]))
@@ -92,6 +109,9 @@ func Overhead(l *lab.Lab, schedule Schedule) *report.Report {
 		} else {
 			r.Find(what, share, "%")
 		}
+		if l.Datapath == lab.Kernel {
+			r.Find(what+", with the eBPF engine", 100*table.Arm(armEBPF).Mean()/table.Arm(armBare).Mean(), "%")
+		}
 	}
 	r.Find("Added to a query's median round trip", 1000*(latency.Arm(armSmallfirst).Percentile(50)-latency.Arm(armBare).Percentile(50)), " µs")
 	return r
@@ -99,6 +119,10 @@ func Overhead(l *lab.Lab, schedule Schedule) *report.Report {
 
 func (t *testbed) useQueues(host *lab.Host, uplink string, wanted bool) {
 	host.Vsctl("set", "interface", uplink, fmt.Sprint("external_ids:smallfirst-queues=", wanted))
+	t.awaitQueues(host, uplink, wanted)
+}
+
+func (t *testbed) awaitQueues(host *lab.Host, uplink string, wanted bool) {
 	t.Eventually("the uplink's queues to follow", func() error {
 		if qdiscs := host.Run("tc", "qdisc", "show", "dev", uplink); strings.Contains(qdiscs, "htb") != wanted {
 			return fmt.Errorf("it has %s", qdiscs)

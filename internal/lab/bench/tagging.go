@@ -8,6 +8,7 @@ import (
 
 	"github.com/smallfirst/smallfirst/api"
 	"github.com/smallfirst/smallfirst/internal/lab"
+	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -44,8 +45,7 @@ func (t *testbed) use(next tagging) {
 		return
 	}
 	if next.enrolled() {
-		_, _, err := t.api.PatchPolicy(t.Context(), map[string]any{"rate_bps": next.rate, "burst_bytes": next.burst}, api.Wait(lab.Patience/2))
-		t.Check(err)
+		t.setThresholds(next)
 	}
 	for _, bridge := range t.hosts {
 		if previous.oracle {
@@ -60,7 +60,7 @@ func (t *testbed) use(next tagging) {
 	}
 	for _, bridge := range t.hosts {
 		if next.enrolled() {
-			t.Eventually(bridge.Host.Name+" to tag", func() error { return t.tags(bridge) })
+			t.Eventually(bridge.Host.Name+" to tag", func() error { return t.tags(bridge, status.EngineOpenFlow) })
 		} else {
 			t.Eventually(bridge.Host.Name+" to be a bare bridge", func() error { return bare(bridge) })
 		}
@@ -73,13 +73,18 @@ func (t *testbed) use(next tagging) {
 	}
 }
 
-func (t *testbed) tags(bridge *lab.Bridge) error {
+func (t *testbed) setThresholds(g tagging) {
+	_, _, err := t.api.PatchPolicy(t.Context(), map[string]any{"rate_bps": g.rate, "burst_bytes": g.burst}, api.Wait(lab.Patience/2))
+	t.Check(err)
+}
+
+func (t *testbed) tags(bridge *lab.Bridge, engine string) error {
 	host, err := t.api.Host(t.Context(), bridge.Host.Name)
 	if err != nil {
 		return err
 	}
 	if !slices.ContainsFunc(host.Bridges, func(b api.Bridge) bool {
-		return b.Name == bridge.Name && b.State == api.BridgeTagging && len(b.Uplinks) > 0
+		return b.Name == bridge.Name && b.Engine == engine && b.State == api.BridgeTagging && len(b.Uplinks) > 0
 	}) {
 		return fmt.Errorf("its status is %+v", host)
 	}
