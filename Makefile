@@ -33,11 +33,14 @@ unit:
 INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m
 # Emulation is slow, so Open vSwitch 3.5 meets the kernel datapath in these tests only.
 KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|ReloadKeeps
+# The eBPF engine meets it in these, under Linux 6.12 and again under 6.1.
+KERNEL_TESTS_EBPF := QuietPairsAreSmall|CheatingGainsNothing|TinySegments|VLANsJumbo|ModesAndLeaving|CongestedUplink
 
 integration: build
 	@scripts/setup.sh test
 	$(SUDO) env SMALLFIRST_LAB_OVS=3.1 $(INTEGRATION) ./integration/... ./internal/engine/ebpf/datapath/...
 	$(SUDO) env SMALLFIRST_LAB_OVS=3.5 SMALLFIRST_KERNEL_TESTS='$(KERNEL_TESTS_3_5)' $(INTEGRATION) ./integration/wire ./integration/openflow
+	$(SUDO) env SMALLFIRST_LAB_ENGINE=ebpf SMALLFIRST_KERNEL_TESTS='$(KERNEL_TESTS_EBPF)' $(INTEGRATION) ./integration/wire
 
 lint:
 	@scripts/setup.sh lint
@@ -53,6 +56,7 @@ fuzz:
 bench: build
 	@scripts/setup.sh bench
 	for name in switch host cpu all sweep overhead fleet; do $(SUDO) bin/smallfirst-lab bench $$name --out $(RESULTS) || exit; done
+	$(SUDO) bin/smallfirst-lab bench overhead --datapath linux --out $(RESULTS)
 	$(SUDO) bin/smallfirst-lab bench overhead --datapath kernel --emulate --out $(RESULTS)
 
 clean:
