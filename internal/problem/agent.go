@@ -69,6 +69,12 @@ func ProgramFight(bridge, iface string) status.HostProblem {
 		"something keeps removing our program from %s, whose packets keep the guest's own DSCP until we put it back", iface)
 }
 
+// ProgramUnparsed is for frames in which the program finds no IP header.
+func ProgramUnparsed(bridge, iface string) status.HostProblem {
+	return newProblem("unparsed_frames", bridge, "if the guest has no need of them, drop them in the bridge's flows or firewall",
+		"%s sends frames, such as MPLS, in which the eBPF engine finds no IP header, so any DSCP in them is the guest's own", iface)
+}
+
 // PolicyNotKept is for a last policy that cannot be written.
 func PolicyNotKept(err error) status.HostProblem {
 	return newProblem("policy_not_kept", "", "make room in the state directory of smallfirst-host, or make it writable",

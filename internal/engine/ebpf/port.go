@@ -15,6 +15,9 @@ const fightRepairs, fightWindow = 5, time.Minute
 // overflowMemory is how long a guest counts as overflowed after a packet found no room for its pair.
 const overflowMemory = 5 * time.Second
 
+// unparsedMemory is how long a frame that could not be parsed stays a problem.
+const unparsedMemory = 15 * time.Second
+
 // port is one guest of the plan.
 type port struct {
 	index  int
@@ -28,6 +31,7 @@ type port struct {
 
 	counters     datapath.Counters
 	overflowedAt time.Time
+	unparsedAt   time.Time
 
 	// addresses are those of the live pairs at readAt, sorted.
 	addresses      []netip.Addr
@@ -56,6 +60,9 @@ func (p *port) count(now time.Time) {
 	if counters, err := p.program.Counters(); err == nil {
 		if counters.Overflowed > p.counters.Overflowed {
 			p.overflowedAt = now
+		}
+		if counters.Unparsed > p.counters.Unparsed {
+			p.unparsedAt = now
 		}
 		p.counters = counters
 	}

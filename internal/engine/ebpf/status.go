@@ -96,6 +96,9 @@ func (e *Engine) describeGuests(now time.Time, planned plan.Bridge, b *status.Br
 			if err := cmp.Or(p.err, p.groupErr); err != nil && !errors.Is(err, datapath.ErrGone) {
 				failing, s.Problems = true, append(s.Problems, problem.Program(b.Name, guest.Name+" does not follow the policy", err))
 			}
+			if now.Sub(p.unparsedAt) < unparsedMemory {
+				s.Problems = append(s.Problems, problem.ProgramUnparsed(b.Name, guest.Name))
+			}
 			if p.fights(now) {
 				s.Problems = append(s.Problems, problem.ProgramFight(b.Name, guest.Name))
 			}
