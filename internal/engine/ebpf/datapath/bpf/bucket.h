@@ -23,13 +23,13 @@ static __always_inline void advance(const struct port *port, __u64 now)
 {
 	struct state *state = port->state;
 
-	if (now > state->now) {
+	if (likely(now > state->now)) {
 		earn(&state->earned, now - state->now, port->settings->rate);
 		earn(&state->ceiling_earned, now - state->now, port->settings->ceiling_rate);
 		state->now = now;
 	}
 	// A table of another size starts without pairs, and any of them may be the one deepest in debt.
-	if (state->table_size != TABLE_SIZE) {
+	if (unlikely(state->table_size != TABLE_SIZE)) {
 		state->table_size = TABLE_SIZE;
 		state->inherited = state->deepest;
 		state->shared.empty_at = max(state->shared.empty_at, state->deepest);
@@ -46,7 +46,7 @@ static __always_inline bool pay(__u64 *empty_at, __u64 earned, __u64 burst, __u6
 {
 	__u64 held = min(earned - *empty_at, burst);
 
-	if (cost > held)
+	if (unlikely(cost > held))
 		return false;
 	*empty_at = earned - held + cost;
 	return true;
@@ -64,11 +64,11 @@ static __always_inline bool is_small(const struct port *port, struct bucket *buc
 	const struct settings *settings = port->settings;
 	struct state *state = port->state;
 
-	if (settings->pin != PIN_NONE)
+	if (unlikely(settings->pin != PIN_NONE))
 		return settings->pin == PIN_SMALL;
 	if (paid) {
 		// Large packets spare the ceiling, so that a guest's bulk cannot starve its small pairs.
-		if (state->now < bucket->large_until)
+		if (unlikely(state->now < bucket->large_until))
 			return false;
 		if (pay(&state->ceiling_empty_at, state->ceiling_earned.bytes, settings->ceiling_burst, cost))
 			return true;

@@ -1,4 +1,4 @@
-// Reading a frame. Helpers do all of it, since any part may lie outside the linear data.
+// Reading a frame, any part of which may lie outside the linear data.
 #pragma once
 
 #include <linux/if_ether.h>
@@ -53,13 +53,24 @@ static __always_inline __u32 ipv4_header_length(const struct ipv4 *ip)
 	return (bpf_ntohs(ip->first) >> 8 & 0xf) * 4;
 }
 
+// load_header spares the helper for an untagged frame whose header is linear.
+static __always_inline bool load_header(struct __sk_buff *skb, __u32 offset, void *header, const __u32 size)
+{
+	__u32 *linear = (void *)(long)skb->data + ETH_HLEN;
+
+	if (unlikely(offset != ETH_HLEN || (void *)linear + size > (void *)(long)skb->data_end))
+		return !bpf_skb_load_bytes(skb, offset, header, size);
+	__builtin_memcpy(header, linear, size);
+	return true;
+}
+
 static __always_inline enum kind parse(struct __sk_buff *skb, struct frame *frame)
 {
 	__u32 offset = ETH_HLEN, room = skb->vlan_present ? MAX_VLANS - 1 : MAX_VLANS;
 	__be16 type = skb->protocol;
 
 	// Linux has put the first EtherType there, or one of its own below ETH_P_802_3_MIN for LLC.
-	for (__u32 i = 0; is_vlan(type); i++) {
+	for (__u32 i = 0; unlikely(is_vlan(type)); i++) {
 		if (i == room || bpf_skb_load_bytes(skb, offset + 2, &type, sizeof(type)))
 			return KIND_UNPARSED;
 		offset += VLAN_HLEN;
@@ -67,16 +78,16 @@ static __always_inline enum kind parse(struct __sk_buff *skb, struct frame *fram
 	}
 	frame->ip_offset = offset;
 
-	switch (bpf_ntohs(type)) {
+	switch (__builtin_expect(bpf_ntohs(type), ETH_P_IP)) {
 	case ETH_P_IP:
-		if (bpf_skb_load_bytes(skb, offset, &frame->v4, sizeof(frame->v4)) ||
+		if (!load_header(skb, offset, &frame->v4, sizeof(frame->v4)) ||
 		    bpf_ntohs(frame->v4.first) >> 12 != 4 ||
 		    ipv4_header_length(&frame->v4) < sizeof(frame->v4) ||
 		    offset + ipv4_header_length(&frame->v4) > skb->len)
 			return KIND_UNPARSED;
 		return KIND_IPV4;
 	case ETH_P_IPV6:
-		if (bpf_skb_load_bytes(skb, offset, &frame->v6, sizeof(frame->v6)) ||
+		if (!load_header(skb, offset, &frame->v6, sizeof(frame->v6)) ||
 		    bpf_ntohs(frame->v6.first) >> 12 != 6)
 			return KIND_UNPARSED;
 		return KIND_IPV6;
@@ -138,7 +149,7 @@ static __always_inline __u64 wire_length(struct __sk_buff *skb, const struct fra
 	__u64 beside = skb->vlan_present ? VLAN_HLEN : 0, length = skb->len, size = skb->gso_size;
 	__u64 segments, headers;
 
-	if (!size)
+	if (likely(!size))
 		return length + beside;
 	if (kind == KIND_IPV4)
 		headers = (__u32)repeated_headers(skb, frame->ip_offset + ipv4_header_length(&frame->v4),

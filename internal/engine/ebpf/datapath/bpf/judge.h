@@ -52,9 +52,9 @@ __noinline int charge_pair(struct packet *packet)
 		bpf_spin_unlock(&port.settings->lock);
 		return false;
 	}
-	if (is_forgotten(&port, pair))
+	if (unlikely(is_forgotten(&port, pair)))
 		clear_counters(&port, pair, slot);
-	if (!pair->sent.packets)
+	if (unlikely(!pair->sent.packets))
 		announce(&port, packet);
 	pair->seen = port.state->now;
 	count(&pair->sent, packet->cost);
@@ -101,10 +101,11 @@ __noinline int make_pair(struct packet *packet, bool last_try)
 	return room;
 }
 
-// A second try is for a race with a merge, or with another CPU that takes the new slot.
-#define MAX_TRIES 4
+// One try makes the pair, and the next charges it under an alias. More are for races with other CPUs.
+#define MAX_TRIES 5
 
-__noinline int charge_destination(struct packet *packet)
+// charge_stranger is for a destination for which charge_pair has failed.
+__noinline int charge_stranger(struct packet *packet)
 {
 	struct address own, *alias;
 
@@ -112,7 +113,7 @@ __noinline int charge_destination(struct packet *packet)
 		return 0;
 	own = packet->destination;
 	// An address's own pair comes before its alias, which lets the loader regroup in safe steps.
-	for (int try = 1; !charge_pair(packet); try++) {
+	for (int try = 1; try <= MAX_TRIES; try++) {
 		if ((alias = bpf_map_lookup_elem(&aliases, &own))) {
 			__u32 merges = packet->merges;
 
@@ -121,9 +122,11 @@ __noinline int charge_destination(struct packet *packet)
 				break;
 			packet->merges = merges; // from before the alias was read
 		}
-		if (!make_pair(packet, try == MAX_TRIES) || try == MAX_TRIES)
+		if (!make_pair(packet, try == MAX_TRIES))
 			break;
 		packet->destination = own;
+		if (charge_pair(packet))
+			break;
 	}
 	return 0;
 }

@@ -7,6 +7,13 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+// The usual path should be straight, since it is seldom in the cache when ports take turns.
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#define min(a, b) ((a) < (b) ? (a) : (b))
+#define max(a, b) ((a) > (b) ? (a) : (b))
+
 // An IPv6 address, or an IPv4 one as ::ffff:a.b.c.d.
 struct address {
 	__u64 half[2];
@@ -149,12 +156,9 @@ static __always_inline bool open_port(struct port *port)
 {
 	__u32 only = 0;
 
-	return (port->settings = bpf_map_lookup_elem(&settings, &only)) &&
-	       (port->state = bpf_map_lookup_elem(&state, &only)) &&
-	       (port->pairs = bpf_map_lookup_elem(&pairs, &only)) &&
-	       (port->overruns = bpf_map_lookup_elem(&overruns, &only)) &&
-	       (port->chains = bpf_map_lookup_elem(&chains, &only));
+	return likely((port->settings = bpf_map_lookup_elem(&settings, &only)) &&
+		      (port->state = bpf_map_lookup_elem(&state, &only)) &&
+		      (port->pairs = bpf_map_lookup_elem(&pairs, &only)) &&
+		      (port->overruns = bpf_map_lookup_elem(&overruns, &only)) &&
+		      (port->chains = bpf_map_lookup_elem(&chains, &only)));
 }
-
-#define min(a, b) ((a) < (b) ? (a) : (b))
-#define max(a, b) ((a) > (b) ? (a) : (b))

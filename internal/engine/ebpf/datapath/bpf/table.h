@@ -16,7 +16,7 @@ static __always_inline bool index_of(__u64 slot, __u64 *index)
 	__u64 checked = slot - 1;
 
 	barrier_var(checked);
-	if (checked >= TABLE_SIZE)
+	if (unlikely(checked >= TABLE_SIZE))
 		return false;
 	barrier_var(checked);
 	*index = checked;

@@ -18,13 +18,13 @@ int tagger(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 
 	kind = parse(skb, &frame);
-	if (kind == KIND_IPV4 || kind == KIND_IPV6) {
+	if (likely(kind == KIND_IPV4 || kind == KIND_IPV6)) {
 		packet.cost = wire_length(skb, &frame, kind);
-		if (destination(&frame, kind, &packet.destination))
-			charge_destination(&packet);
-		else
+		if (unlikely(!destination(&frame, kind, &packet.destination)))
 			charge_shared(&packet);
-		if (packet.announce) {
+		else if (unlikely(!charge_pair(&packet)))
+			charge_stranger(&packet);
+		if (unlikely(packet.announce)) {
 			__u32 ifindex = set->ifindex;
 
 			bpf_ringbuf_output(&news, &ifindex, sizeof(ifindex), 0);
@@ -37,7 +37,7 @@ int tagger(struct __sk_buff *skb)
 
 	if (!set->enforce)
 		return TC_ACT_UNSPEC;
-	if (frame.vlans || skb->vlan_present)
+	if (unlikely(frame.vlans || skb->vlan_present))
 		clear_vlan_priorities(skb, frame.vlans);
 	if (set->small_priority && packet.small)
 		skb->priority = set->small_priority;
