@@ -76,6 +76,7 @@ linters:
             - "!$test"
             - *above
             - "!**/internal/{server,controller,hostsetup,agent,engine/*,host}/*.go"
+            - "!**/internal/engine/ebpf/datapath/datapathtest/*.go"
           deny:
             - pkg: github.com/smallfirst/smallfirst/internal/engine/
               desc: layers below an engine know only the interface in internal/engine

@@ -1,8 +1,8 @@
 // Package datapath puts the eBPF tagger on guests' ports, and reads and sets its maps. Each
 // port has its own copy of the program in bpf/ and its own maps. The port's hook keeps them
 // alive, so they outlast this process and go with the port. Calls that take an ifindex, and
-// Attached and Check, act on the calling thread's network namespace. All are safe for
-// concurrent use.
+// Attached, Check and Configure, act on the calling thread's network namespace. All are safe
+// for concurrent use.
 package datapath
 
 //go:generate ../../../../scripts/bpf2go.sh -type pin bpf bpf/tagger.c

@@ -183,7 +183,7 @@ func TestAGuestWithTooManyPairsNeverRunsABurstAhead(t *testing.T) {
 			case choice < 200:
 				to, length := random.IntN(vms), 64+random.IntN(1500)
 				for range 1 + random.IntN(4) {
-					if g.small(groups[to][random.IntN(2)], length) && !(allowed[to].take(length) && ceiling.take(length)) {
+					if g.small(groups[to][random.IntN(2)], length) && (!allowed[to].take(length) || !ceiling.take(length)) {
 						t.Fatalf("step %d: %d small bytes to VM %d, with %d allowed, and %d in all", step, length, to, allowed[to].tokens, ceiling.tokens)
 					}
 				}

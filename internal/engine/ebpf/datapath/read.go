@@ -60,7 +60,7 @@ func (p *Port) Pairs() ([]Pair, error) {
 		large := slot.Bucket.LargeUntil > state.Now
 		inDebt := slot.Bucket.EmptyAt+p.settings.Burst > state.Earned.Bytes
 		recent := slot.Seen+p.settings.Idle > state.Now
-		if slot.InUse == 0 || slot.Sent.Packets == 0 || !(large || inDebt || recent) {
+		if live := large || inDebt || recent; !live || slot.InUse == 0 || slot.Sent.Packets == 0 {
 			continue
 		}
 		if pin := p.settings.Pin; pin != bpfPinPIN_NONE {

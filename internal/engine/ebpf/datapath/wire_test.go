@@ -5,6 +5,7 @@ package datapath
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -69,9 +70,9 @@ func (w wire) cross(header virtioHeader, frame []byte) (out [][]byte) {
 	w.write(virtioHeader{}, last)
 	for {
 		buffer := make([]byte, 10_000)
-		w.far.SetReadDeadline(time.Now().Add(time.Minute))
+		deadline := w.far.SetReadDeadline(time.Now().Add(time.Minute))
 		n, err := w.far.Read(buffer)
-		if err != nil {
+		if err = errors.Join(deadline, err); err != nil {
 			w.t.Errorf("reading the far tap: %v", err)
 		}
 		if err != nil || bytes.Equal(buffer[:n], last) {

@@ -70,7 +70,10 @@ static __always_inline enum kind parse(struct __sk_buff *skb, struct frame *fram
 	__be16 type = skb->protocol;
 
 	// Linux has put the first EtherType there, or one of its own below ETH_P_802_3_MIN for LLC.
-	for (__u32 i = 0; unlikely(is_vlan(type)); i++) {
+#pragma unroll // Linux 5.15 loses track of a loop's bound that the compiler puts on the stack
+	for (__u32 i = 0; i < MAX_VLANS; i++) {
+		if (likely(!is_vlan(type)))
+			break;
 		if (i == room || bpf_skb_load_bytes(skb, offset + 2, &type, sizeof(type)))
 			return KIND_UNPARSED;
 		offset += VLAN_HLEN;

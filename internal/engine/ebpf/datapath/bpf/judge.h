@@ -6,8 +6,8 @@
 struct packet {
 	struct address destination;
 	__u64 now, cost;
-	__u32 merges; // state.merges when the destination was found to have no pair
-	bool small, announce;
+	__u32 merges;			  // state.merges when the destination was found to have no pair
+	bool small, announce, padding[2]; // older verifiers want every byte set
 };
 
 static __always_inline void count(struct traffic *traffic, __u64 bytes)
