@@ -1,10 +1,12 @@
 package meter
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
+	"testing"
 	"time"
 
 	"github.com/smallfirst/smallfirst/ofctl"
@@ -13,46 +15,94 @@ import (
 
 type fataler interface{ Fatalf(string, ...any) }
 
-// fakeSwitch keeps flows and meters by Open vSwitch's rules, and forwards nothing.
-type fakeSwitch struct {
-	t       fataler
-	flows   map[ofctl.FlowKey]ofctl.Flow
-	meters  map[uint32]ofctl.Meter
-	room    int
-	changes int
+// fakeBridge keeps flows and meters by Open vSwitch's rules, and forwards nothing.
+type fakeBridge struct {
+	flows  map[ofctl.FlowKey]ofctl.Flow
+	meters map[uint32]ofctl.Meter
 }
 
-func newFakeSwitch(t fataler) *fakeSwitch {
-	return &fakeSwitch{t: t, flows: map[ofctl.FlowKey]ofctl.Flow{}, meters: map[uint32]ofctl.Meter{}, room: 1 << 20}
+func newFakeBridge() *fakeBridge {
+	return &fakeBridge{map[ofctl.FlowKey]ofctl.Flow{}, map[uint32]ofctl.Meter{}}
 }
 
-func (s *fakeSwitch) contents() (c Contents) {
-	for _, f := range s.flows {
+func (b *fakeBridge) contents() (c Contents) {
+	for _, f := range b.flows {
 		c.Flows = append(c.Flows, ofctl.FlowStats{Flow: f})
 	}
-	c.Meters = slices.Collect(maps.Values(s.meters))
+	c.Meters = slices.Collect(maps.Values(b.meters))
 	return c
 }
 
-func (s *fakeSwitch) deleteMeter(id uint32) {
-	delete(s.meters, id)
-	maps.DeleteFunc(s.flows, func(_ ofctl.FlowKey, f ofctl.Flow) bool { return slices.Contains(f.Uses().Meters, id) })
+func (b *fakeBridge) deleteMeter(id uint32) {
+	delete(b.meters, id)
+	maps.DeleteFunc(b.flows, func(_ ofctl.FlowKey, f ofctl.Flow) bool { return slices.Contains(f.Uses().Meters, id) })
 }
 
-func (s *fakeSwitch) changeFlows(remove, add []ofctl.Flow) {
+// fakeSwitch is an enrolled bridge and the bridge with the meters, which is the same one unless they are split.
+type fakeSwitch struct {
+	t                 fataler
+	enrolled, metered *fakeBridge
+	room              int
+	changes           int
+}
+
+func newFakeSwitch(t fataler, split bool) *fakeSwitch {
+	s := &fakeSwitch{t: t, enrolled: newFakeBridge(), room: 1 << 20}
+	if s.metered = s.enrolled; split {
+		s.metered = newFakeBridge()
+	}
+	return s
+}
+
+// singleAndSplit runs a test for both kinds of bridge.
+func singleAndSplit(t *testing.T, test func(t *testing.T, split bool)) {
+	t.Run("single", func(t *testing.T) { test(t, false) })
+	t.Run("split", func(t *testing.T) { test(t, true) })
+}
+
+func (s *fakeSwitch) split() bool { return s.metered != s.enrolled }
+
+func (s *fakeSwitch) bridges() []*fakeBridge {
+	return slices.Compact([]*fakeBridge{s.enrolled, s.metered})
+}
+
+// flows are those of both bridges.
+func (s *fakeSwitch) flows() map[ofctl.FlowKey]ofctl.Flow {
+	all := maps.Clone(s.enrolled.flows)
+	maps.Copy(all, s.metered.flows)
+	return all
+}
+
+func (s *fakeSwitch) bridgeWith(f ofctl.Flow) *fakeBridge {
+	if s.metered.flows[f.Key()] == f {
+		return s.metered
+	}
+	return s.enrolled
+}
+
+func (s *fakeSwitch) contents() Contents {
+	c := s.enrolled.contents()
+	if s.split() {
+		c.MeterBridge = new(s.metered.contents())
+	}
+	return c
+}
+
+func (s *fakeSwitch) changeFlows(on *fakeBridge, remove, add []ofctl.Flow) {
 	s.changes += len(remove) + len(add)
 	for _, f := range remove {
-		if s.flows[f.Key()].Cookie == f.Cookie {
-			delete(s.flows, f.Key())
+		if on.flows[f.Key()].Cookie == f.Cookie {
+			delete(on.flows, f.Key())
 		}
 	}
 	for _, f := range add {
+		// What goes to the controller always names a meter, so this rules that out too.
 		for _, id := range f.Uses().Meters {
-			if _, exists := s.meters[id]; !exists {
-				s.t.Fatalf("a flow in table %d names meter %d, which does not exist", f.Table, id)
+			if _, exists := on.meters[id]; !exists || on != s.metered {
+				s.t.Fatalf("a flow in table %d names meter %d, which does not exist, or is not on the meter bridge", f.Table, id)
 			}
 		}
-		s.flows[f.Key()] = f
+		on.flows[f.Key()] = f
 	}
 }
 
@@ -60,34 +110,39 @@ func (s *fakeSwitch) addMeters(b *Bridge) {
 	changes := b.PlanMeters()
 	s.changes += len(changes.Add) + len(changes.Modify)
 	for _, m := range changes.Add {
-		if _, exists := s.meters[m.ID]; exists {
+		if _, exists := s.metered.meters[m.ID]; exists {
 			s.t.Fatalf("meter %d was added twice", m.ID)
 		}
-		if len(s.meters) < s.room {
-			s.meters[m.ID] = m
+		if len(s.metered.meters) < s.room {
+			s.metered.meters[m.ID] = m
 		} else {
 			b.Refused(m.ID)
 			b.NoRoom(m.ID)
 		}
 	}
 	for _, m := range changes.Modify {
-		if old, exists := s.meters[m.ID]; !exists || old == m {
+		if old, exists := s.metered.meters[m.ID]; !exists || old == m {
 			s.t.Fatalf("meter %d was modified although it is missing or unchanged", m.ID)
 		}
-		s.meters[m.ID] = m
+		s.metered.meters[m.ID] = m
 	}
 }
 
 // sync does what the controller does.
 func (s *fakeSwitch) sync(b *Bridge) {
 	for !b.Settled() {
-		s.changeFlows(b.PlanUnhook(), nil)
+		s.changeFlows(s.enrolled, b.PlanUnhook(), nil)
 		s.addMeters(b)
 		plan := b.PlanFlows()
-		s.changeFlows(plan.Remove, plan.Add)
-		s.changes += len(plan.DeleteMeters)
+		metered := cmp.Or(plan.MeterBridge, &FlowPlan{})
+		s.changeFlows(s.metered, metered.Remove, metered.Add)
+		s.changeFlows(s.enrolled, plan.Remove, plan.Add)
+		s.changes += len(plan.DeleteMeters) + len(metered.DeleteMeters)
 		for _, id := range plan.DeleteMeters {
-			s.deleteMeter(id)
+			s.enrolled.deleteMeter(id)
+		}
+		for _, id := range metered.DeleteMeters {
+			s.metered.deleteMeter(id)
 		}
 	}
 }
@@ -102,12 +157,15 @@ func testGuest(number int) Guest {
 }
 
 func testConfig(guests ...Guest) Config {
-	return Config{Tagging: Tagging{Enforce: true, SmallDSCP: 46}, Guests: guests}
+	return Config{Tagging: Tagging{Enforce: true, SmallDSCP: 46, MeterPort: 99}, Guests: guests}
 }
 
 // start is a controller's first contact with the switch.
 func (s *fakeSwitch) start(layout Layout, config Config) (*Bridge, Findings) {
 	b := NewBridge(layout)
+	if s.split() {
+		b = NewSplitBridge(layout)
+	}
 	b.Configure(config)
 	findings := b.Survey(epoch0, s.contents())
 	if len(findings.Clashes) > 0 {

@@ -41,6 +41,7 @@ var someAddresses = []netip.Addr{
 func (w *world) reconfigure(t *rapid.T) {
 	config := Config{Tagging: Tagging{
 		Enforce: rapid.Bool().Draw(t, "enforce"), SmallDSCP: rapid.SampledFrom([]uint8{46, 34}).Draw(t, "dscp"), Userspace: w.config.Userspace,
+		MeterPort: rapid.SampledFrom([]uint32{99, 99, 98}).Draw(t, "patch port"),
 	}}
 	ports := rapid.SampledFrom([][]uint32{{1, 2, 3}, {1, 2, 3}, {2, 1, 3}}).Draw(t, "ports")
 	for number := 1; number <= 3; number++ {
@@ -78,7 +79,7 @@ func (w *world) recheck(t *rapid.T) {
 }
 
 func (w *world) someFlow(t *rapid.T, fits func(ofctl.Flow) bool) ofctl.Flow {
-	flows := slices.DeleteFunc(slices.Collect(maps.Values(w.fake.flows)), func(f ofctl.Flow) bool { return !fits(f) })
+	flows := slices.DeleteFunc(slices.Collect(maps.Values(w.fake.flows())), func(f ofctl.Flow) bool { return !fits(f) })
 	if len(flows) == 0 {
 		t.Skip()
 	}
@@ -94,7 +95,7 @@ func (w *world) someFlow(t *rapid.T, fits func(ofctl.Flow) bool) ofctl.Flow {
 func (w *world) expire(t *rapid.T) {
 	w.fake.sync(w.bridge)
 	f := w.someFlow(t, expires)
-	delete(w.fake.flows, f.Key())
+	delete(w.fake.bridgeWith(f).flows, f.Key())
 	if rapid.Bool().Draw(t, "told") {
 		w.bridge.Notice(w.now, ofctl.FlowExpired{Cookie: f.Cookie})
 	} else if w.bridge.Survey(w.now, w.fake.contents()).Drifted {
@@ -107,15 +108,16 @@ func (w *world) tamper(t *rapid.T) {
 	f := w.someFlow(t, func(f ofctl.Flow) bool { return f.IdleSeconds == 0 })
 	switch meters := f.Uses().Meters; rapid.IntRange(0, 2).Draw(t, "how") {
 	case 0:
+		on := w.fake.bridgeWith(f)
 		f.Do = ofctl.Apply(ofctl.SetQueue(9))
-		w.fake.flows[f.Key()] = f
+		on.flows[f.Key()] = f
 	case 1:
 		if len(meters) > 0 {
-			w.fake.deleteMeter(meters[0])
+			w.fake.metered.deleteMeter(meters[0])
 		}
 		fallthrough
 	default:
-		delete(w.fake.flows, f.Key())
+		delete(w.fake.bridgeWith(f).flows, f.Key())
 	}
 	if !w.bridge.Survey(w.now, w.fake.contents()).Drifted {
 		t.Fatalf("a change to a flow in table %d went unnoticed", f.Table)
@@ -158,27 +160,56 @@ func (w *world) check(t *rapid.T) {
 			meters[m.ID] = m
 		}
 	}
-	if !maps.Equal(flows, w.fake.flows) || !maps.Equal(meters, w.fake.meters) || w.bridge.FlowCount() != len(flows) {
-		t.Fatalf("the switch has %d flows and %d meters, which differ from the %d and %d computed afresh", len(w.fake.flows), len(w.fake.meters), len(flows), len(meters))
+	if !maps.Equal(flows, w.fake.flows()) || !maps.Equal(meters, w.fake.metered.meters) || w.bridge.FlowCount() != len(flows) {
+		t.Fatalf("the switch has %d flows and %d meters, which differ from the %d and %d computed afresh", len(w.fake.flows()), len(w.fake.metered.meters), len(flows), len(meters))
 	}
+	w.checkTables(t)
 	if w.bridge.Survey(w.now, w.fake.contents()).Drifted {
 		t.Fatal("a survey found drift where there is none")
 	}
 }
 
+// checkTables finds a flow that calls a table whose flows are on the other bridge.
+func (w *world) checkTables(t *rapid.T) {
+	homes := map[uint8]*fakeBridge{}
+	for _, on := range w.fake.bridges() {
+		for _, f := range on.flows {
+			for _, table := range f.Uses().Tables {
+				if table != 0 && cmp.Or(homes[table], on) != on {
+					t.Fatalf("both bridges name table %d", table)
+				}
+				homes[table] = on
+			}
+		}
+	}
+}
+
+// reload empties the meter bridge, as ovs-save does.
+func (w *world) reload(t *rapid.T) {
+	if !w.fake.split() {
+		t.Skip()
+	}
+	w.fake.metered = newFakeBridge()
+	w.restart(t)
+}
+
 func TestAnyHistoryLeavesWhatWouldBeComputedAfresh(t *testing.T) {
+	singleAndSplit(t, checkHistories)
+}
+
+func checkHistories(t *testing.T, split bool) {
 	rapid.Check(t, func(t *rapid.T) {
-		w := &world{layout: DefaultLayout(), fake: newFakeSwitch(t), now: epoch0, config: testConfig(testGuest(1), testGuest(2))}
+		w := &world{layout: DefaultLayout(), fake: newFakeSwitch(t, split), now: epoch0, config: testConfig(testGuest(1), testGuest(2))}
 		w.layout.MaxPairsPerSource, w.config.Userspace = 3, rapid.Bool().Draw(t, "userspace")
 		w.restart(t)
 		t.Repeat(map[string]func(*rapid.T){
 			"reconfigure": w.reconfigure, "packet": w.packet, "another packet": w.packet, "a third packet": w.packet,
-			"recheck": w.recheck, "expire": w.expire, "tamper": w.tamper, "crowd": w.crowd, "crash": w.crash, "sync": w.check,
+			"recheck": w.recheck, "expire": w.expire, "tamper": w.tamper, "crowd": w.crowd, "crash": w.crash, "reload": w.reload, "sync": w.check,
 		})
 		w.check(t)
 		w.bridge.Configure(Config{})
-		if w.fake.sync(w.bridge); len(w.fake.flows)+len(w.fake.meters) > 0 {
-			t.Fatalf("%d flows and %d meters were left behind", len(w.fake.flows), len(w.fake.meters))
+		if w.fake.sync(w.bridge); len(w.fake.flows())+len(w.fake.metered.meters) > 0 {
+			t.Fatalf("%d flows and %d meters were left behind", len(w.fake.flows()), len(w.fake.metered.meters))
 		}
 	})
 }

@@ -100,6 +100,21 @@ func TestBundleWithARefusedMemberIsDiscarded(t *testing.T) {
 	}
 }
 
+func TestBundleThatFailsAtCommitTellsWhichFlowAndWhy(t *testing.T) {
+	conn := open(t, func(s *fakeSwitch) {
+		_, _, second, _, barrier := s.next(), s.next(), s.next(), s.next(), s.next()
+		s.send(reply(typeBarrier+1, barrier.xid))
+		commit, barrier := s.next(), s.next()
+		s.send(reply(typeError, second.xid).u16(5).u16(1))
+		s.send(reply(typeError, commit.xid).u16(17).u16(13))
+		s.send(reply(typeBarrier+1, barrier.xid))
+	})
+	err := conn.ChangeFlows(t.Context(), []Flow{{Table: 1}}, []Flow{{Table: 2}, {Table: 3}})
+	if refused, _ := errors.AsType[FlowError](err); refused != (FlowError{Table: 2, Cause: ErrTableFull}) || !errors.Is(err, ErrTableFull) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestLateReplyIsNotTakenForTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		conn := open(t, func(s *fakeSwitch) {
