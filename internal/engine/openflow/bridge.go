@@ -34,6 +34,8 @@ type bridge struct {
 	session *session
 	// confirmed is the newest state that the switch is known to hold.
 	confirmed *bridgeState
+	// empty is set from when the switch confirms that it holds nothing of ours, until we may add to it.
+	empty bool
 	// overdue is set once the bridge has been without a connection for connectGrace.
 	overdue bool
 	// failure is the switch's last refusal, until a change goes through.

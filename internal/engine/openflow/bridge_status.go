@@ -45,7 +45,7 @@ func (b *bridge) currentProgress() (p progress) {
 		judged := len(s.followed.guests) > 0 || len(b.desired.guests) == 0
 		p.cleared, p.refused = judged && len(s.refusals) == 0, len(s.refusals) > 0 && s.state.FlowCount() == 0
 	}
-	p.withdrawn = !b.desired.active && b.confirmed != nil && !b.confirmed.active && (s == nil || s.followed != nil && !s.followed.active)
+	p.withdrawn = !b.desired.active && b.empty && (s == nil || s.followed != nil && !s.followed.active)
 	return p
 }
 

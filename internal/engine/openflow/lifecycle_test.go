@@ -2,9 +2,12 @@ package openflow_test
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -196,6 +199,52 @@ func TestBridgeIsLeavingUntilOurRowsHaveGone(t *testing.T) {
 		h.Confirms(off)
 		r.Check(equal("bridges", len(h.Database().Bridges), 1))
 		h.Settles(status.BridgeOff)
+	})
+}
+
+// fragileConn breaks instead of confirming a bundle, once its allowance of them is used up.
+type fragileConn struct {
+	net.Conn
+	allowance *atomic.Int64
+}
+
+func (c fragileConn) Write(message []byte) (int, error) {
+	const openFlow15, bundleControl, stepAt, committed = 6, 33, 13, 5
+	if message[0] == openFlow15 {
+		if message[1] == bundleControl && message[stepAt] == committed {
+			c.allowance.Add(-1)
+		}
+		if c.allowance.Load() < 0 {
+			return 0, net.ErrClosed
+		}
+	}
+	return c.Conn.Write(message)
+}
+
+func TestFlowsThatWereNeverConfirmedAreRemovedToo(t *testing.T) {
+	run(t, func(t *testing.T, r *rig) {
+		c, h := r.Prepare()
+		const plenty = 100
+		dial, allowance := h.Dial, new(atomic.Int64)
+		allowance.Store(plenty)
+		h.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := dial(ctx, network, address)
+			return fragileConn{conn, allowance}, err
+		}
+		h.Connect(c.Manager)
+		h.Becomes(status.BridgeTagging)
+		h.Confirms(r.SetMode(policy.Off))
+
+		// The meter bridge confirms its flows. The bridge takes its own, and is gone.
+		allowance.Store(1)
+		r.SetMode(policy.Enforce)
+		h.Becomes(status.BridgeConnecting, "not_connected")
+		r.Check(equal("the bridge has our flows", len(h.Flows(br0, everyFlow)) > 0, true))
+		off := r.SetMode(policy.Off)
+		h.Becomes(status.BridgeLeaving, "stranded")
+		allowance.Store(plenty)
+		h.Confirms(off)
+		r.Check(equal("flows and meters", len(holdingsOf(h)), 0))
 	})
 }
 

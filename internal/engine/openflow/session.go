@@ -163,7 +163,7 @@ func (s *session) follow() {
 		// Hypervisors rewrite a bridge's flows as VMs come and go. That is no fight.
 		s.repairs = repairs{}
 	}
-	s.followed, s.refusals = s.desired, refusals
+	s.followed, s.refusals, s.empty = s.desired, refusals, s.empty && !s.desired.active
 }
 
 func sameInterface(a, b meter.Guest) bool { return a.Identity == b.Identity }
@@ -188,7 +188,7 @@ func (s *session) sync(ctx context.Context) error {
 			s.failure, s.synced = nil, true
 			s.backoff.Reset()
 			if len(s.refusals) == 0 {
-				s.confirmed = s.followed
+				s.confirmed, s.empty = s.followed, !s.followed.active
 			}
 			return nil
 		}
