@@ -181,6 +181,7 @@ func (h *fakeHosts) Apply(intent *policy.Intent) {
 
 func (*fakeHosts) Hosts() []api.Host                        { return nil }
 func (*fakeHosts) Host(string) (api.Host, bool)             { return api.Host{}, false }
+func (*fakeHosts) TurnedAway() []api.TurnedAway             { return nil }
 func (*fakeHosts) Pairs(context.Context, string) []api.Pair { return nil }
 
 type lockedBuffer struct {
