@@ -45,3 +45,24 @@ func TestEachBenchmarkRunsAllItsArms(t *testing.T) {
 		})
 	}
 }
+
+// The load of many pairs is left out, because its smallest size is the full one.
+func TestFleetBenchmarkTimesSimulatedHostsAndRealBridges(t *testing.T) {
+	for _, part := range []string{"hosts", "bridges"} {
+		t.Run(part, func(t *testing.T) {
+			l := labtest.New(t)
+			machine, temp := newMachine(l)
+			out := t.TempDir()
+
+			bench := machine.Start(l.Binary("smallfirst-lab"), "bench", "fleet", "--part", part, "--"+part, "10", "--rollouts", "10", "--steady", "1s", "--out", out)
+			l.Check(bench.Wait())
+
+			document, err := os.ReadFile(filepath.Join(out, "fleet-"+part+".json"))
+			l.Check(err)
+			if got := counts(t, string(document)); got["1 "+part] != 10 || got["10 "+part] != 10 {
+				t.Errorf("the rollouts that were timed are %v; want 10 at each load", got)
+			}
+			nothingIsLeft(t, machine, temp)
+		})
+	}
+}
