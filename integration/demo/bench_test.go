@@ -3,11 +3,14 @@
 package demo_test
 
 import (
+	"encoding/json"
+	"maps"
 	"os"
 	"path/filepath"
 	"testing"
 
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
+	"github.com/smallfirst/smallfirst/internal/lab/report"
 )
 
 func TestEachBenchmarkRunsAllItsArms(t *testing.T) {
@@ -65,4 +68,27 @@ func TestFleetBenchmarkTimesSimulatedHostsAndRealBridges(t *testing.T) {
 			nothingIsLeft(t, machine, temp)
 		})
 	}
+}
+
+func TestOverheadOnALinuxBridgeJudgesEveryTarget(t *testing.T) {
+	l := labtest.New(t)
+	machine, temp := newMachine(l)
+	out := t.TempDir()
+	l.Check(machine.Start(l.Binary("smallfirst-lab"), "bench", "overhead", "--datapath", "linux", "--duration", "100ms", "--repeats", "1", "--out", out).Wait())
+
+	document, err := os.ReadFile(filepath.Join(out, "overhead-linux.json"))
+	l.Check(err)
+	var r report.Report
+	l.Check(json.Unmarshal(document, &r))
+	targets := map[string]int{}
+	for _, finding := range r.Findings {
+		if finding.Target != "" && finding.Value > 0 {
+			targets[finding.Target]++
+		}
+	}
+	want := map[string]int{"at most 100 ns": 2, "at least 99%": 2, "at least 95%": 2, "at most 1%": 1, "at most 60 MB": 1}
+	if !maps.Equal(targets, want) {
+		t.Errorf("there are figures for the targets %v; want %v", targets, want)
+	}
+	nothingIsLeft(t, machine, temp)
 }
