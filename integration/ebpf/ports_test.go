@@ -110,5 +110,7 @@ func testBondedUplink(t *testing.T) {
 	s.Enrol()
 	awaitGuests(s, "vm1")
 	awaitNoProblem(s)
+	s.Classes("eth0")
+	s.Classes("eth1")
 	s.AssertTagging(s.VM1)
 }

@@ -160,6 +160,14 @@ func (s *Scene) Offloads() bool { return s.Datapath != lab.Userspace }
 func (s *Scene) Enrol(others ...*lab.Bridge) {
 	s.Engine.Enrol(s.Controller, append(others, s.Bridge)...)
 	s.AwaitState(api.BridgeTagging)
+	if _, byAgent := s.Engine.(*EBPF); byAgent {
+		// An agent tags before it has set up the queues, and Linux drops packets while it replaces a qdisc.
+		s.AwaitHost("every uplink has its queues", func(h api.Host) bool {
+			return !slices.ContainsFunc(h.Bridges, func(b api.Bridge) bool {
+				return slices.ContainsFunc(b.Uplinks, func(u api.Uplink) bool { return !u.Queues })
+			})
+		})
+	}
 }
 
 // Unenrol takes the bridge back. It does not wait.
