@@ -32,6 +32,7 @@ func TestBadFlagsAreNamed(t *testing.T) {
 	for _, flag := range []string{
 		"--link-rate=0", "--link-rate=1000", "--scheduler=fast", "--segment=yes", "--small-dscp=64", "--slice=100", "--slice=1s",
 		"--boost-share=0.1", "--boost-share=NaN%", "--boost-burst=1us", "--thread-name=(", "--pid=0",
+		"--controller=192.0.2.1:6640", "--controller=", "--bridge=", "--name= padded", "--cert=alone.pem",
 		"--uplink=", "--cgroup=", "--thread-name=", "--state-dir=",
 	} {
 		name, _, _ := strings.Cut(flag, "=")

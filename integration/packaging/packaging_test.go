@@ -67,7 +67,7 @@ queues | diff applied -
 dpkg --remove smallfirst-host
 hash -r
 queues | diff before -
-
+` + agentOutlivesItsUnit + `
 kill $controller
 wait $controller
 dpkg --purge smallfirst smallfirst-host
