@@ -201,6 +201,9 @@ func (e *Engine) removeStrays() {
 
 // Mend puts the program back on those of these devices that have lost it.
 func (e *Engine) Mend(now time.Time, ifindexes []int) {
+	if e.anyDetached(ifindexes) {
+		time.Sleep(qdiscGrace)
+	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, index := range ifindexes {
@@ -208,6 +211,23 @@ func (e *Engine) Mend(now time.Time, ifindexes []int) {
 			e.mend(now, p)
 		}
 	}
+}
+
+// qdiscGrace lets whoever deleted an ingress qdisc make the next. Open vSwitch and libvirt do
+// that for each policer, and set none if they find that we have made the qdisc first.
+const qdiscGrace = 50 * time.Millisecond
+
+func (e *Engine) anyDetached(ifindexes []int) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.ContainsFunc(ifindexes, func(index int) bool {
+		p := e.ports[index]
+		if p == nil || p.program == nil || p.err != nil {
+			return false
+		}
+		attached, err := p.program.Check()
+		return !attached && err == nil
+	})
 }
 
 var errDetached = errors.New("the program has been removed")

@@ -14,8 +14,9 @@ import (
 type clsBPF struct{}
 
 const (
-	// The filter comes first, since a policer ends the chain.
-	filterPriority = 1
+	// Priority 1 is for Open vSwitch's matchall policer, which lets what conforms go on. The
+	// filter comes before all other policers, since those end the chain.
+	filterPriority = 2
 	filterHandle   = 0x5f
 	// The filter's name records who made the qdisc, and so the record goes when the qdisc does.
 	nameOnTheirQdisc = "smallfirst"
