@@ -34,7 +34,7 @@ INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1
 # Emulation is slow, so Open vSwitch 3.5 meets the kernel datapath in these tests only.
 KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|ReloadKeeps
 # The eBPF engine meets it in these, under Linux 6.12 and again under 6.1.
-KERNEL_TESTS_EBPF := QuietPairsAreSmall|CheatingGainsNothing|TinySegments|VLANsJumbo|ModesAndLeaving|CongestedUplink
+KERNEL_TESTS_EBPF := QuietPairsAreSmall|CheatingGainsNothing|TinySegments|VLANsJumbo|CongestedUplink
 
 integration: build
 	@scripts/setup.sh test

@@ -79,7 +79,7 @@ func testNeutron(t *testing.T) {
 		return host.Run("sh", "-ec", "for bridge in br-int br-tun br-ex; do ovs-ofctl --no-stats dump-flows $bridge | sort; done; "+
 			"ovs-vsctl get interface tap1 external_ids -- get interface qvo2 external_ids")
 	}
-	before := holdings()
+	before, hooks := holdings(), direct.Hooks()
 	t.Log("the layouts work without smallfirst")
 
 	direct.Enrol()
@@ -107,6 +107,10 @@ func testNeutron(t *testing.T) {
 		s.AssertTagging(s.VM1)
 	}
 	assertKeepsTagging(hybrid, "reloading Open vSwitch", func() { direct.Check(scene.Same(host.Reload(), "")) })
+
+	direct.Unenrol()
+	direct.Check(scene.Same(direct.Hooks(), hooks))
+	hybrid.AssertUntouched(hybrid.VM1)
 }
 
 // assertKeepsTagging disturbs a port's ingress qdisc under traffic. A tcx program must not notice. A

@@ -16,7 +16,7 @@ func TestTinySegmentsGainNothing(t *testing.T) {
 	const segments = 60
 	s := scene.New(t)
 	// Low enough for a slow machine to exceed it.
-	s.SetRate(100 * policy.Kbit)
+	s.SetRate(20 * policy.Kbit)
 	s.Classes("eth0")
 	s.Engine.GuardOffloads(s.Lab, s.Host)
 	s.Host.Interface("eth0").SetOffloads(false)

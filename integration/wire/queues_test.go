@@ -5,6 +5,7 @@ package wire
 import (
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/smallfirst/smallfirst/internal/host/txqueue"
 	"github.com/smallfirst/smallfirst/internal/lab"
@@ -25,7 +26,9 @@ func TestCongestedUplinkServesSmallFirst(t *testing.T) {
 	firstBefore, secondBefore := s.Classes("eth0")
 	s.Wire.Take()
 
-	bulk := s.VM1.Stream(s.Far, s.Bulk(lab.UDP, 0))
+	flood := s.Bulk(lab.UDP, 0)
+	flood.Linger = 3 * time.Second
+	bulk := s.VM1.Stream(s.Far, flood)
 	s.Eventually("bulk is waiting in the uplink", func() error {
 		if _, second := s.Classes("eth0"); second.Waiting == 0 {
 			return errors.New("the second class is empty")
@@ -35,7 +38,9 @@ func TestCongestedUplinkServesSmallFirst(t *testing.T) {
 	traffic := s.Quiet()
 	traffic.Count = 100
 	labtest.Delivered(t, s.VM2.Send(s.Far, traffic))
-	labtest.Delivered(t, bulk.Stop())
+	if d, dropped := bulk.Stop(), s.QueueDrops("eth0"); d.Duplicates != 0 || d.Lost() != dropped {
+		t.Errorf("of %d bulk packets %d arrived, with %d duplicates; the uplink's queue dropped %d", d.Sent, d.Received, d.Duplicates, dropped)
+	}
 
 	packets := s.Wire.Take()
 	first, second := s.Classes("eth0")

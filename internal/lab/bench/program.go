@@ -60,7 +60,7 @@ func populate(l *lab.Lab, d *datapath.Datapath, ports, pairsPerPort int) populat
 	limits.Idle = time.Hour
 	for range ports {
 		port, err := d.Unattached(datapath.Config{
-			Enforce: true, SmallDSCP: uint8(defaults.SmallDSCP), LargeDSCP: uint8(defaults.LargeDSCP),
+			Enforce: true, SmallDSCP: defaults.SmallDSCP, LargeDSCP: defaults.LargeDSCP,
 			Limits: limits, MaxPairs: max(pairsPerPort, datapath.DefaultMaxPairs),
 		})
 		l.Check(err)

@@ -9,6 +9,18 @@ import (
 // A Class is what one of an uplink's two HTB classes has sent, and what waits in it.
 type Class struct{ Sent, Waiting int }
 
+// QueueDrops counts the packets that an uplink's queues have dropped, as CoDel does from a standing one.
+func (s *Scene) QueueDrops(uplink string) (drops int) {
+	qdiscs, err := s.Host.Netlink.QdiscList(s.Host.Interface(uplink).Link())
+	s.Check(err)
+	for _, qdisc := range qdiscs {
+		if attrs := qdisc.Attrs(); attrs.Parent == netlink.HANDLE_ROOT {
+			drops = int(attrs.Statistics.Queue.Drops)
+		}
+	}
+	return drops
+}
+
 // Classes waits until an uplink has its two classes, whoever makes them. The first is served first.
 func (s *Scene) Classes(uplink string) (first, second Class) {
 	s.Eventually(uplink+" has two classes", func() error {

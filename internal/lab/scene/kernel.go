@@ -21,12 +21,12 @@ import (
 // must be named TestKernelDatapath.
 func RerunOnKernelDatapath(t *testing.T) {
 	// Those named Control try only the control connections, which are the same on either datapath.
-	selection := []string{"-test.skip=^TestKernelDatapath$|^TestControl", "-test.run=" + cmp.Or(os.Getenv("SMALLFIRST_KERNEL_TESTS"), ".")}
+	const skip = "-test.skip=^TestKernelDatapath$|^TestControl"
+	run := "-test.run=" + cmp.Or(os.Getenv("SMALLFIRST_KERNEL_TESTS"), ".")
 	if os.Getenv(EngineVariable) == status.EngineEBPF {
-		// The program is attached by tcx under the one, and by cls_bpf under the other.
-		for _, kernel := range []string{vm.Linux612, vm.Linux61} {
-			t.Run(kernel, func(t *testing.T) { Emulate(t, kernel, selection...) })
-		}
+		t.Run("tcx", func(t *testing.T) { Emulate(t, vm.Linux612, run, skip) })
+		// Linux 6.1 takes no UDP offload packet from a guest, so that cheat cannot be tried.
+		t.Run("cls_bpf", func(t *testing.T) { Emulate(t, vm.Linux61, run, skip+"|^TestTinySegments") })
 		return
 	}
 	// The guest finds these in the cache.
@@ -36,7 +36,7 @@ func RerunOnKernelDatapath(t *testing.T) {
 	if _, err := binaries.FirstRelease(); err != nil {
 		t.Errorf("the tests that need it will fail: %v", err)
 	}
-	Emulate(t, vm.Linux612, selection...)
+	Emulate(t, vm.Linux612, run, skip)
 }
 
 // Emulate runs the tests that some flags select on the kernel datapath, under one of Debian's kernels.

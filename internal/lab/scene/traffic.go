@@ -53,6 +53,19 @@ func (s *Scene) Blast(from *lab.Guest, rate policy.Rate, frames int, frame func(
 	const handful = 10
 	wire := s.Far.Capture()
 	defer wire.Close()
+	if _, onPort := s.Engine.(*EBPF); onPort && s.Kernel() {
+		// Open vSwitch comes after this engine, and under emulation holds a cache miss for long enough to
+		// bunch what was metered apart. So the frames bear the times at which they entered the host.
+		port := from.NIC.Peer.Capture()
+		defer port.Close()
+		defer func() {
+			for i, entered := range port.Take().Where(IsForged) {
+				if i < len(arrived) {
+					arrived[i].Time = entered.Time
+				}
+			}
+		}()
+	}
 	for sent := 0; sent < frames; {
 		var batch [][]byte
 		bytes := 0
