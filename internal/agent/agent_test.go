@@ -13,6 +13,7 @@ import (
 	"github.com/smallfirst/smallfirst/internal/host/setting"
 	"github.com/smallfirst/smallfirst/internal/lab/controllertest"
 	"github.com/smallfirst/smallfirst/internal/lab/fakedatapath"
+	"github.com/smallfirst/smallfirst/internal/plan"
 	"github.com/smallfirst/smallfirst/internal/status"
 	"github.com/smallfirst/smallfirst/policy"
 )
@@ -102,6 +103,17 @@ func TestNoControllerIsNeededForANewGuestOrAfterAReboot(t *testing.T) {
 		h.startController()
 		h.becomes(tagging)
 	})
+}
+
+func TestARevisionWaitsForGuestsThatItsPlanLacks(t *testing.T) {
+	with := func(guests ...plan.Guest) *plan.Host { return &plan.Host{Bridges: []plan.Bridge{{Guests: guests}}} }
+	tap, labelled := plan.Guest{Name: "tap1"}, plan.Guest{Name: "tap1", PortID: "port-1"}
+	if !covers(with(tap), with(tap)) || !covers(with(tap), with()) {
+		t.Error("a plan that has every guest does not count")
+	}
+	if covers(nil, with()) || covers(with(), with(tap)) || covers(with(tap), with(labelled)) {
+		t.Error("remembered thresholds count as a controller's")
+	}
 }
 
 func TestDestinationsAreResolvedThroughTheController(t *testing.T) {
