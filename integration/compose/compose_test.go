@@ -134,6 +134,6 @@ func outlivesLosses(t *testing.T, b *testbed) {
 	b.run("docker", "kill", b.container(host.Controller), b.container("etcd2"))
 	b.shell(survivor, `export SMALLFIRST_SERVER=http://127.0.0.1:8470
 		until smallfirst policy set --rate 2Mbit; do ((SECONDS < 60)); sleep 0.5; done`)
-	b.shell("hv1", `until ovs-ofctl -O OpenFlow15 dump-meters br0 | grep -w rate=2000; do ((SECONDS < 60)); sleep 0.2; done`)
+	b.shell("hv1", `until ovs-ofctl -O OpenFlow15 dump-meters sf-br0 | grep -w rate=2000; do ((SECONDS < 60)); sleep 0.2; done`)
 	b.carriesBothTags()
 }

@@ -171,7 +171,7 @@ func (c controller) setRate(t *testing.T, l *lab.Lab, kbps int) {
 }
 
 func (h host) hasRate(kbps int) error {
-	if meters := h.Meters(); !strings.Contains(meters, fmt.Sprintf("rate=%d ", kbps)) {
+	if meters := h.Host.Ofctl("dump-meters", "sf-"+h.Name); !strings.Contains(meters, fmt.Sprintf("rate=%d ", kbps)) {
 		return fmt.Errorf("%s has no meter of %d kbit/s:\n%s", h.Host.Name, kbps, meters)
 	}
 	return nil

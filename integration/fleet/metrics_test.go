@@ -3,15 +3,18 @@
 package fleet_test
 
 import (
+	"errors"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/smallfirst/smallfirst/internal/lab"
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
 )
 
-func TestMetricsNameNoHostAndCoverTheAlertsAndTheManual(t *testing.T) {
+func TestMetricsNameAHostOnlyForItsGuestsCountsAndCoverTheAlertsAndTheManual(t *testing.T) {
 	l := labtest.New(t)
 	c := addController(t, l)
 	h := addHost(l, "hv-secret", c)
@@ -20,8 +23,18 @@ func TestMetricsNameNoHostAndCoverTheAlertsAndTheManual(t *testing.T) {
 	h.Host.Vsctl("set", "interface", "eth0", "external_ids:smallfirst-role=ignore")
 	c.setRate(t, l, 20_000)
 
-	metrics := c.Call("GET", "/metrics", "")
-	if !strings.Contains(metrics, `smallfirst_bridges{state="tagging"} 1`) || strings.Contains(metrics, "hv-secret") {
+	// A guest's series exist once it has sent fragments, and a frame of no known kind.
+	labtest.Delivered(t, h.guest.Send(h.far, lab.Traffic{Size: 4000, Count: 1}))
+	h.guest.NIC.SendFrames(slices.Concat(h.far.MAC, h.guest.MAC, []byte{0x88, 0xb5}, make([]byte, 50)))
+	var metrics string
+	guestSeries := regexp.MustCompile(`(?m)^smallfirst_guest_un(tracked|parsed)_packets_total\{host="hv-secret",.*$`)
+	l.Eventually("the guest has its two series", func() error {
+		if metrics = c.Call("GET", "/metrics", ""); len(guestSeries.FindAllString(metrics, -1)) != 2 {
+			return errors.New(metrics)
+		}
+		return nil
+	})
+	if !strings.Contains(metrics, `smallfirst_bridges{state="tagging"} 1`) || strings.Contains(guestSeries.ReplaceAllString(metrics, ""), "hv-secret") {
 		t.Errorf("the metrics are:\n%s", metrics)
 	}
 	name := regexp.MustCompile(`smallfirst_[a-z_]+`)
