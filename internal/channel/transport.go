@@ -83,7 +83,7 @@ func decodeUp(data []byte) (m up, err error) {
 		return m, fmt.Errorf("a message has more than %d objects", maxObjects)
 	}
 	if err := json.Unmarshal(data, &m); err != nil {
-		return m, fmt.Errorf("a message is malformed: %.200s", err)
+		return m, fmt.Errorf("a message is malformed: %.200s", err.Error()) // it quotes the peer
 	}
 	return m, m.validate()
 }
