@@ -29,8 +29,8 @@ test: unit integration
 unit:
 	$(GO) test -race ./...
 
-# One package at a time: each has its own crowd of switches to keep fed.
-INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -timeout 40m
+# One package at a time: each has its own crowd of switches to keep fed. Its tests mostly wait.
+INTEGRATION = SMALLFIRST_BIN=$(CURDIR)/bin $(GO) test -tags integration -count=1 -p 1 -parallel 4 -timeout 40m
 # Emulation is slow, so Open vSwitch 3.5 meets the kernel datapath in these tests only.
 KERNEL_TESTS_3_5 := HostRunsTheRelease|QuietPairsAreSmall|BulkPairIsSmallAgain|TunnelCarries|LastingConnection|FullZone|ReloadKeeps
 # The eBPF engine meets it in these, under Linux 6.12 and again under 6.1.
