@@ -15,6 +15,7 @@ import (
 	"github.com/smallfirst/smallfirst/internal/lab/labtest"
 	"github.com/smallfirst/smallfirst/internal/lab/ovn"
 	"github.com/smallfirst/smallfirst/internal/lab/scene"
+	"github.com/smallfirst/smallfirst/policy"
 )
 
 const deniedPort = 9999
@@ -149,6 +150,8 @@ func testOVN(t *testing.T) {
 
 	there := *c.Scene
 	there.Engine, there.Host, there.Bridge = &scene.EBPF{}, c.there.Host, c.there.Bridge
+	// One uplink is shaped, and the other is not.
+	there.Engine.StateLinkRate(c.there.Uplinks[0], 20*policy.Mbit)
 	for _, s := range []*scene.Scene{c.Scene, &there} {
 		s.Enrol()
 		s.Host.Run("sh", "-c", s.AwaitProblem("tunnel_tag").Remedy)
@@ -167,6 +170,12 @@ func testOVN(t *testing.T) {
 	labtest.Tagged(t, answers, small)
 	assertBothHeaders(t, answers)
 
+	// The same link, held to its rate, still sends both classes.
+	there.Wire = inbound
+	assertTunnelled(&there, c.routed, c.limited.Endpoint, false)
+
+	// ovs-save keeps no meters, and races ovn-controller to map Geneve's option. The agent speaks no OpenFlow.
+	c.Expect("error reply")
 	// OVN's own traffic may pause, but no packet that crosses may lack its tag.
 	c.Wire.Take()
 	stream := c.VM1.Stream(c.Far, lab.Traffic{Size: 8, Interval: 20 * time.Millisecond, DSCP: own, Linger: time.Second})
@@ -184,4 +193,14 @@ func testOVN(t *testing.T) {
 	c.assertVerdicts()
 	awaitNoProblem(c.Scene)
 	assertTunnelled(c.Scene, c.VM1, c.Far, true)
+
+	// Each change of an uplink's root costs packets, so OVN must have left ours alone.
+	for _, s := range []*scene.Scene{c.Scene, &there} {
+		if times := strings.Count(agent(s).Log(), `msg=applied target=eth0 setting="root queue"`); times != 1 {
+			t.Errorf("%s set its uplink's queues up %d times", s.Host.Name, times)
+		}
+		if first, second := s.Classes("eth0"); first.Sent == 0 || second.Sent == 0 {
+			t.Errorf("the classes of %s's uplink sent %d and %d packets", s.Host.Name, first.Sent, second.Sent)
+		}
+	}
 }

@@ -64,7 +64,7 @@ func (s survey) queues(planned *plan.Host) *host.Queues {
 				unknown = unknown || s.db == nil && s.devices[device.Master].Kind == enrolment.OVSDevice
 				listed := slices.ContainsFunc(wanted.Uplinks, func(u txqueue.Uplink) bool { return u.Name == device.Name })
 				if uplink.Queueing == plan.TwoClasses && !listed {
-					wanted.Uplinks = append(wanted.Uplinks, txqueue.Uplink{Name: device.Name, Rate: uplink.StatedRate})
+					wanted.Uplinks = append(wanted.Uplinks, txqueue.Uplink{Name: device.Name, Rate: uplink.StatedRate, BesideOVN: s.hasOVN()})
 				}
 			}
 		}
@@ -73,6 +73,14 @@ func (s survey) queues(planned *plan.Host) *host.Queues {
 		return &host.Queues{Undecided: "Open vSwitch's database does not answer, so it is not known whose the queues are"}
 	}
 	return wanted
+}
+
+func (s survey) hasOVN() bool {
+	if s.db == nil {
+		return false
+	}
+	_, root := s.db.Root()
+	return root.ExternalIDs["ovn-remote"] != ""
 }
 
 type queueState struct {

@@ -39,7 +39,7 @@ func (h *Helper) planAgentQueues(view vswitch.View) (settings []setting.Setting)
 	}
 	for _, wanted := range h.queues.Uplinks {
 		uplink := view.Ports[wanted.Name]
-		uplink.Name, uplink.Rate = wanted.Name, wanted.Rate
+		uplink.Name, uplink.Rate, uplink.BesideOVN = wanted.Name, wanted.Rate, wanted.BesideOVN
 		for _, s := range h.planQueues(uplink, h.queues.SmallDSCP) {
 			if settings = append(settings, s); s.Name == txqueue.RootQueue || s.Knob == nil && s.Err != nil {
 				h.roots[uplink.Name] = append(h.roots[uplink.Name], s)

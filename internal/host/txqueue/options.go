@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 
 	"github.com/smallfirst/smallfirst/policy"
@@ -75,6 +76,13 @@ func segmenter(frame, limit policy.Size) qdisc {
 		attribute(nl.TCA_TBF_PARMS, parameters.Serialize()),
 		attribute(nl.TCA_TBF_RATE64, nl.Uint64Attr(bytesPerSecond)),
 		number(nl.TCA_TBF_BURST, uint32(frame)))}
+}
+
+// cover is a tbf that neither splits nor holds anything, as a root for another qdisc.
+func cover(child qdisc) qdisc {
+	q := segmenter(policy.MB, policy.MB)
+	q.Handle, q.Parent, q.Children = handleCover, netlink.HANDLE_ROOT, []qdisc{child}
+	return q
 }
 
 // summary describes q without its children.

@@ -38,6 +38,9 @@ type Uplink struct {
 	Rate      policy.Rate // overrides the speed that the link reports
 	Owner     Owner
 	Userspace bool // a port of Open vSwitch's userspace datapath
+	// BesideOVN keeps HTB from the root. ovn-controller 23.03 takes any HTB at the root of its
+	// tunnels' interface for a leftover of its own, and deletes it whenever it recomputes.
+	BesideOVN bool
 }
 
 // device is all that the plan needs to know of a network interface.
@@ -99,7 +102,7 @@ func (p *Planner) plan(uplink Uplink, dscp uint8, inspect func(name string) (dev
 	case bond && !shaped:
 		// A bond queues nothing itself; its members do.
 	default:
-		settings = append(settings, ownRoot(root, link, leaves, shaped, dscp))
+		settings = append(settings, ownRoot(root, link, leaves, shaped, uplink.BesideOVN, dscp))
 	}
 	if !bond {
 		return append(settings, byteLimits(link, cmp.Or(speed, rate))...)
@@ -109,7 +112,7 @@ func (p *Planner) plan(uplink Uplink, dscp uint8, inspect func(name string) (dev
 		settings = append(settings, setting.Setting{Target: uplink.Name, Name: "members", Reason: "the bond has none"})
 	}
 	for _, member := range link.members {
-		settings = append(settings, p.plan(Uplink{Name: member, Userspace: leaves.userspace}, dscp, inspect)...)
+		settings = append(settings, p.plan(Uplink{Name: member, Userspace: leaves.userspace, BesideOVN: uplink.BesideOVN}, dscp, inspect)...)
 	}
 	return settings
 }
@@ -134,7 +137,7 @@ func beneathSwitch(link device, leaves leafPlan, dscp uint8) []setting.Setting {
 
 // ownRoot builds the two classes too: once, or under each transmit queue so
 // that they share no lock. Only a single HTB can shape the whole link.
-func ownRoot(s setting.Setting, link device, leaves leafPlan, shaped bool, dscp uint8) setting.Setting {
+func ownRoot(s setting.Setting, link device, leaves leafPlan, shaped, covered bool, dscp uint8) setting.Setting {
 	if !leaves.kernel.htb {
 		s.Reason = "the kernel has no HTB"
 		return s
@@ -149,6 +152,8 @@ func ownRoot(s setting.Setting, link device, leaves leafPlan, shaped bool, dscp 
 		for i := range uint32(count) {
 			want.Children = append(want.Children, twoClassQueue(handleQueues+i*handleBlock, handleMQ|(i+1)))
 		}
+	} else if covered {
+		want = cover(twoClassQueue(handleCovered, handleCover|1))
 	}
 	s.Reason = "small first; " + leaves.reason()
 	return withTree(s, link, link.have.root, want)

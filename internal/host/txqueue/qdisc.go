@@ -21,6 +21,8 @@ const (
 	handleMQ      = 0x5f00_0000
 	handleBeneath = 0x5f10_0000 // plus an offset: leaves under Open vSwitch's classes
 	handleHTB     = 0x5f20_0000
+	handleCover   = 0x5f30_0000 // the root over an HTB that must not be one
+	handleCovered = 0x5f40_0000
 	handleQueues  = 0x6000_0000 // under handleMQ, one block for each transmit queue
 	handleBlock   = 0x10_0000
 	maxQueues     = 512
