@@ -168,7 +168,7 @@ func TestAnAgentSpeaksOnlyForTheHostThatItsCertificateNames(t *testing.T) {
 
 	for _, name := range []string{"hv1", "hv3"} {
 		misnamed := dial(hv2, name, "hv2")
-		l.Eventually("the agent is told why it is turned away", func() error { return scene.Contains(misnamed.Log(), "has a certificate for") })
+		l.Eventually("the agent is told why it is turned away", func() error { return scene.Contains(misnamed.Log(), "its certificate is for") })
 		page, err := hv1.API.Hosts(t.Context(), api.HostQuery{})
 		l.Check(err)
 		if hosts := page.Items; len(hosts) != 1 || !hosts[0].Connected || !strings.Contains(hosts[0].Address, hv1.Host.Address.String()) {
