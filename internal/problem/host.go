@@ -28,7 +28,7 @@ func BadName(err error) status.HostProblem {
 // WrongCertificate is for a host whose certificate names another.
 func WrongCertificate(name, certified string) status.HostProblem {
 	return newProblem("wrong_certificate", "", setSystemID(ShellWord(certified)),
-		"its system-id is %q, but its certificate is for %q; rename the host or, if something else relies on its system-id, issue a certificate for that",
+		"its name is %q, but its certificate is for %q; rename the host or, if something else relies on its name, issue a certificate for that",
 		name, certified)
 }
 
