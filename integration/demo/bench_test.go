@@ -86,7 +86,7 @@ func TestOverheadOnALinuxBridgeJudgesEveryTarget(t *testing.T) {
 			targets[finding.Target]++
 		}
 	}
-	want := map[string]int{"at most 100 ns": 2, "at least 99%": 2, "at least 95%": 2, "at most 1%": 1, "at most 60 MB": 1}
+	want := map[string]int{"at most 100 ns": 4, "at least 99%": 2, "at least 95%": 2, "at most 1%": 1, "at most 60 MB": 1}
 	if !maps.Equal(targets, want) {
 		t.Errorf("there are figures for the targets %v; want %v", targets, want)
 	}

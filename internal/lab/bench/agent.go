@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net"
 	"os"
@@ -8,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"github.com/smallfirst/smallfirst/internal/lab"
@@ -89,4 +92,18 @@ func sumField(pattern, label string) (sum float64) {
 		sum += value
 	}
 	return sum
+}
+
+// smallestFrame is a datagram to the numbered one of many addresses, with a DSCP that is neither tag.
+func smallestFrame(l *lab.Lab, from, to net.HardwareAddr, destination int) []byte {
+	buffer := gopacket.NewSerializeBuffer()
+	ip := &layers.IPv4{
+		Version: 4, TOS: 10 << 2, TTL: 64, Protocol: layers.IPProtocolUDP,
+		SrcIP: net.IP{192, 0, 2, 1}, DstIP: binary.BigEndian.AppendUint32(nil, 10<<24+uint32(destination)),
+	}
+	udp := &layers.UDP{SrcPort: 7, DstPort: 7}
+	l.Check(udp.SetNetworkLayerForChecksum(ip))
+	l.Check(gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true},
+		&layers.Ethernet{SrcMAC: from, DstMAC: to, EthernetType: layers.EthernetTypeIPv4}, ip, udp, make(gopacket.Payload, 18)))
+	return buffer.Bytes()
 }
