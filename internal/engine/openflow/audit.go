@@ -141,8 +141,8 @@ func (s *session) survey(ctx context.Context) error {
 		s.engine.timeoutsLost.Store(true)
 		s.engine.Signals.Reapply.Raise()
 	}
-	if s.findings.Drifted || emptyMeterBridge && len(contents.Flows) > s.findings.ForeignFlows {
-		s.unjudged.excuse(s.surveyedAt)
+	if s.findings.Drifted || (emptyMeterBridge || s.meterConn == nil) && len(contents.Flows) > s.findings.ForeignFlows {
+		s.outage.lasting = true
 	}
 	if s.findings.Drifted && !s.expiries && s.synced {
 		s.engine.service.counters.repairs.Add(1)
@@ -150,7 +150,7 @@ func (s *session) survey(ctx context.Context) error {
 			s.log.Warn("our flows or meters were changed; restoring them")
 		}
 	}
-	s.unjudged.read(s.surveyedAt, s.state.Guests())
+	s.unjudged.read(s.surveyedAt, s.state.Guests(), s.outage)
 	return nil
 }
 

@@ -42,6 +42,7 @@ type bridge struct {
 	failure error
 	backoff *backoff.ExponentialBackOff
 	repairs repairs
+	outage  outage
 	// announced is what the host was last told.
 	announced report
 }

@@ -212,8 +212,35 @@ func TestGuestBeyondTheLimitIsReported(t *testing.T) {
 	})
 }
 
+// countUnjudged has the switch count 50 of the first guest's packets under a cause.
+func countUnjudged(t *testing.T, r *rig, h *host, cause meter.Cause) {
+	const causeShift = 13
+	layout := meter.DefaultLayout()
+	counters := h.Flows(br0, layout.Unjudged())
+	i := slices.IndexFunc(counters, func(f ofctl.Flow) bool {
+		flags, _ := f.Match.Register(ofctl.Register(layout.FirstRegister + 1))
+		return flags == uint32(layout.Zone(1))<<16|uint32(cause)<<causeShift
+	})
+	r.Check(h.Hit(t.Context(), br0, counters[i], 50))
+}
+
+func TestPacketsThatMetAnEmptyMeterBridgeAreNotBlamedOnTheGuest(t *testing.T) {
+	run(t, func(t *testing.T, r *rig) {
+		_, h := r.Tagging()
+		h.Reload()
+		r.Eventually(func() error { return equal("buckets", h.MetersAt(10_000), 2) })
+		// The switch counts them late.
+		time.Sleep(2500 * time.Millisecond)
+		countUnjudged(t, r, h, meter.CauseNoEntry)
+		r.Throughout(10*time.Second, func() error { return h.Is(status.BridgeTagging) })
+
+		countUnjudged(t, r, h, meter.CauseNoEntry)
+		h.Becomes(status.BridgeTagging, "untracked_packets")
+	})
+}
+
 func TestPacketsWithoutAVerdictAreCountedAndExplained(t *testing.T) {
-	const causeShift, unparsed = 13, meter.CauseUntrackable + 1
+	const unparsed = meter.CauseUntrackable + 1
 	for _, c := range []struct {
 		cause        meter.Cause
 		datapath     string
@@ -232,19 +259,10 @@ func TestPacketsWithoutAVerdictAreCountedAndExplained(t *testing.T) {
 				h.Do("set bridge br0 datapath_type=" + c.datapath)
 				h.Connect(ctl.Manager)
 				h.Becomes(status.BridgeTagging)
-				layout := meter.DefaultLayout()
-				counters := h.Flows(br0, layout.Unjudged())
-				send := func(cause meter.Cause) {
-					i := slices.IndexFunc(counters, func(f ofctl.Flow) bool {
-						flags, _ := f.Match.Register(ofctl.Register(layout.FirstRegister + 1))
-						return flags == uint32(layout.Zone(1))<<16|uint32(cause)<<causeShift
-					})
-					r.Check(h.Hit(t.Context(), br0, counters[i], 50))
-				}
-				send(meter.CauseRoutine)
+				countUnjudged(t, r, h, meter.CauseRoutine)
 				r.Throughout(5*time.Second, func() error { return h.Is(status.BridgeTagging) })
 
-				send(c.cause)
+				countUnjudged(t, r, h, c.cause)
 				h.Becomes(status.BridgeTagging, c.code)
 				guests := h.Status().Bridges[0].Guests
 				r.Check(cmp.Or(

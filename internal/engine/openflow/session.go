@@ -187,6 +187,7 @@ func (s *session) sync(ctx context.Context) error {
 		if s.state.Settled() {
 			s.failure, s.synced = nil, true
 			s.backoff.Reset()
+			s.outage.end(time.Now())
 			if len(s.refusals) == 0 {
 				s.confirmed, s.empty = s.followed, !s.followed.active
 			}

@@ -25,8 +25,26 @@ type unjudgedWatch struct {
 	// total is of all guests and causes, as the switch last counted it.
 	total  uint64
 	guests map[int]*unjudgedGuest
-	// excusedUntil covers a time in which it was our own flows that were missing.
-	excusedUntil time.Time
+	readAt time.Time
+}
+
+// outage is a time in which packets got no verdict because our own flows or meters were missing.
+// It outlives a session, since the switch counts those packets late.
+type outage struct {
+	lasting bool
+	endedAt time.Time
+}
+
+func (o *outage) end(now time.Time) {
+	if o.lasting {
+		*o = outage{endedAt: now}
+	}
+}
+
+// explains tells whether its packets may be among those counted since then.
+func (o outage) explains(since time.Time) bool {
+	const counterLag = 3 * time.Second
+	return o.lasting || since.Before(o.endedAt.Add(counterLag))
 }
 
 type unjudgedGuest struct {
@@ -35,10 +53,7 @@ type unjudgedGuest struct {
 	untrackedAt [meter.CauseUntrackable + 1]time.Time
 }
 
-// excuse allows for the repair, and for counters that lag.
-func (w *unjudgedWatch) excuse(now time.Time) { w.excusedUntil = now.Add(checkInterval * 3 / 2) }
-
-func (w *unjudgedWatch) read(now time.Time, guests map[int]meter.GuestStatus) {
+func (w *unjudgedWatch) read(now time.Time, guests map[int]meter.GuestStatus, ours outage) {
 	// The first reading has all that was ever counted, however long ago.
 	baseline := w.guests == nil
 	next := make(map[int]*unjudgedGuest, len(guests))
@@ -48,11 +63,11 @@ func (w *unjudgedWatch) read(now time.Time, guests map[int]meter.GuestStatus) {
 			g = &unjudgedGuest{}
 		}
 		if !baseline {
-			g.judge(now, counts, now.Before(w.excusedUntil))
+			g.judge(now, counts, ours.explains(w.readAt))
 		}
 		g.last, next[number] = counts, g
 	}
-	w.guests = next
+	w.guests, w.readAt = next, now
 }
 
 func (g *unjudgedGuest) judge(now time.Time, counts meter.GuestStatus, excused bool) {
@@ -119,10 +134,13 @@ func (s *session) checkUnjudged(ctx context.Context) error {
 		sent, err = s.conn.Flows(ctx, layout.Sent())
 		return err
 	})
-	if err == nil && total != before {
-		s.state.Count(append(unjudged, sent...))
-		s.unjudged.total = total
-		s.unjudged.read(time.Now(), s.state.Guests())
+	if err != nil {
+		return err
 	}
-	return err
+	if total != before {
+		s.state.Count(append(unjudged, sent...))
+		s.unjudged.read(time.Now(), s.state.Guests(), s.outage)
+	}
+	s.unjudged.total, s.unjudged.readAt = total, time.Now()
+	return nil
 }
