@@ -58,6 +58,20 @@ func TestReconfiguringRefillsNoBucket(t *testing.T) {
 	}
 }
 
+func TestEveryAddressOfASubnetFindsRoom(t *testing.T) {
+	c := standard()
+	c.MaxPairs = 2048
+	g := newGuest(t, c)
+	// With this seed, a hash of one round fewer puts a quarter of them on chains that are full.
+	settings := g.settings
+	settings.Seed = 42111
+	check(t, g.write(settings))
+	for i := range c.MaxPairs {
+		g.small(v4(i), 100)
+	}
+	want(t, "overflowed", countersOf(t, g.Port).Overflowed, 0)
+}
+
 func TestAGuestHasJustMaxPairs(t *testing.T) {
 	g := newGuest(t, standard())
 	for i := range DefaultMaxPairs + 10 {

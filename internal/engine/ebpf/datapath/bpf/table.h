@@ -4,8 +4,8 @@
 
 #include "bucket.h"
 
-// With a secret seed and two chains a slot, about one chain in 10^7 grows this long.
-#define MAX_CHAIN 8
+// With a secret seed and two chains a slot, about one chain in 10^11 would grow longer than this.
+#define MAX_CHAIN 10
 // How many slots one packet looks at for a free one.
 #define MAX_SEARCH 8
 
@@ -44,6 +44,7 @@ static __always_inline __u32 *chain_of(const struct port *port, const struct add
 
 	hash = (hash ^ hash >> 32 ^ address->half[1]) * odd;
 	hash = (hash ^ hash >> 32) * odd;
+	hash = (hash ^ hash >> 29) * odd; // without this, some seeds crowd a subnet onto a few chains
 	hash = (hash >> 32) * count >> 32;
 	barrier_var(hash);
 	return &port->chains[hash < count ? hash : 0];
