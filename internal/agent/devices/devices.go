@@ -19,15 +19,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/smallfirst/smallfirst/internal/enrolment"
+	"github.com/smallfirst/smallfirst/internal/netdump"
 	"github.com/smallfirst/smallfirst/internal/wake"
 )
 
 // List returns every device by its index.
 func List() (map[int]enrolment.Device, error) {
-	links, err := netlink.LinkList()
-	for try := 0; errors.Is(err, netlink.ErrDumpInterrupted) && try < 10; try++ {
-		links, err = netlink.LinkList()
-	}
+	const tries = 11
+	links, err := netdump.Retry(tries, netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("listing network devices: %w", err)
 	}

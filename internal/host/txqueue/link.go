@@ -8,6 +8,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/smallfirst/smallfirst/internal/host/setting"
+	"github.com/smallfirst/smallfirst/internal/netdump"
 	"github.com/smallfirst/smallfirst/policy"
 )
 
@@ -45,7 +46,7 @@ func onKernelDatapath(link netlink.Link) bool {
 }
 
 func bondMembers(bond netlink.Link) (names []string, err error) {
-	links, err := retryDump(netlink.LinkList)
+	links, err := netdump.Retry(dumpTries, netlink.LinkList)
 	for _, link := range links {
 		if link.Attrs().MasterIndex == bond.Attrs().Index {
 			names = append(names, link.Attrs().Name)

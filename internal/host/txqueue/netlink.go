@@ -7,6 +7,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/netdump"
 )
 
 // The netlink library's own qdisc types know neither cake nor a FIFO's limit,
@@ -26,7 +28,7 @@ func readQueues(index int) (queues, error) {
 }
 
 func readFilter(index int, htb uint32) (filterState, error) {
-	filters, err := retryDump(func() ([]netlink.Filter, error) { return netlink.FilterList(byIndex(index), htb) })
+	filters, err := netdump.Retry(dumpTries, func() ([]netlink.Filter, error) { return netlink.FilterList(byIndex(index), htb) })
 	if err != nil {
 		return filterState{}, fmt.Errorf("listing filters: %w", err)
 	}
@@ -43,7 +45,7 @@ func filtersOn(index int) func(handle uint32) bool {
 
 // listQdiscs returns a link's qdiscs by the class that each is attached to.
 func listQdiscs(index int) (map[uint32]qdisc, error) {
-	messages, err := retryDump(func() ([][]byte, error) {
+	messages, err := netdump.Retry(dumpTries, func() ([][]byte, error) {
 		request := nl.NewNetlinkRequest(unix.RTM_GETQDISC, unix.NLM_F_DUMP)
 		request.AddData(&nl.TcMsg{Ifindex: int32(index)})
 		return request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWQDISC)
@@ -66,15 +68,7 @@ func listQdiscs(index int) (map[uint32]qdisc, error) {
 	return found, nil
 }
 
-// retryDump asks again when a change elsewhere cut a listing short.
-func retryDump[T any](dump func() (T, error)) (result T, err error) {
-	for range 5 {
-		if result, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
-			break
-		}
-	}
-	return result, err
-}
+const dumpTries = 5
 
 // put attaches q, without its children. If the qdisc there has q's handle it
 // is changed in place, and keeps its packets; any other is replaced.
@@ -117,7 +111,7 @@ func kernelHas(kind string) (bool, error) {
 }
 
 func listClasses(index int) (htbClasses, error) {
-	classes, err := retryDump(func() ([]netlink.Class, error) { return netlink.ClassList(byIndex(index), 0) })
+	classes, err := netdump.Retry(dumpTries, func() ([]netlink.Class, error) { return netlink.ClassList(byIndex(index), 0) })
 	if err != nil {
 		return nil, fmt.Errorf("listing classes: %w", err)
 	}

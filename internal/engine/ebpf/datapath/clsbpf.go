@@ -7,6 +7,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/smallfirst/smallfirst/internal/netdump"
 )
 
 // clsBPF is a filter on the interface's ingress or clsact qdisc. Where there is none it makes an
@@ -33,7 +35,7 @@ func ingressQdisc(ifindex int) netlink.Qdisc {
 
 // ourFilter returns nil if there is none, and whether the qdisc has anyone else's.
 func ourFilter(ifindex int) (ours *netlink.BpfFilter, others bool, err error) {
-	filters, err := undisturbed(func() ([]netlink.Filter, error) {
+	filters, err := netdump.Retry(dumpTries, func() ([]netlink.Filter, error) {
 		return netlink.FilterList(device(ifindex), netlink.HANDLE_MIN_INGRESS)
 	})
 	if err != nil {
@@ -106,14 +108,4 @@ func (clsBPF) detach(ifindex int, _ *ebpf.Program) error {
 		return orGone(netlink.QdiscDel(ingressQdisc(ifindex)))
 	}
 	return orGone(netlink.FilterDel(filterOn(ifindex)))
-}
-
-// undisturbed repeats a netlink dump that a change has interrupted.
-func undisturbed[T any](dump func() ([]T, error)) (list []T, err error) {
-	for range 10 {
-		if list, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
-			break
-		}
-	}
-	return list, err
 }

@@ -16,7 +16,11 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
+
+	"github.com/smallfirst/smallfirst/internal/netdump"
 )
+
+const dumpTries = 10
 
 // Options are for tests. The zero value suits a host.
 type Options struct {
@@ -133,7 +137,7 @@ func (d *Datapath) Unattached(c Config) (*Port, error) {
 
 // Attached lists the interfaces that carry the program, also where an earlier process left it.
 func (d *Datapath) Attached() ([]int, error) {
-	links, err := undisturbed(netlink.LinkList)
+	links, err := netdump.Retry(dumpTries, netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("listing interfaces: %w", err)
 	}
